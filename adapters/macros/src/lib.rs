@@ -1,0 +1,1 @@
+//! The guard attribute of Sluicegate.

@@ -1,0 +1,1 @@
+//! A tower layer for Sluicegate.

@@ -1,0 +1,1 @@
+//! Sluicegate limits shared through Redis.

@@ -1,0 +1,1 @@
+//! The engine, statistics and slot contract of Sluicegate.

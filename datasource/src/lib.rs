@@ -1,0 +1,1 @@
+//! Rule documents and live rule sources for Sluicegate.

@@ -1,0 +1,5 @@
+//! The rules of Sluicegate and the slots that enforce them.
+
+mod rule;
+
+pub use rule::*;

@@ -1,0 +1,111 @@
+use std::collections::BTreeMap;
+use std::fmt;
+
+use super::validate::{ScopeFields, Section};
+use super::{By, InvalidRule};
+
+const SECTION: Section = Section("concurrency");
+
+/// The range within which a concurrency limit follows latency.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Adaptive {
+    /// The lowest limit; at least 1.
+    pub min: u32,
+    /// The highest limit.
+    pub max: u32,
+}
+
+/// A limit on how many calls may be in flight. A call counts once, whatever its weight.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct ConcurrencyRule {
+    /// Names the rule in refusals and metrics, and carries its state across edits.
+    pub id: Option<String>,
+    /// The resource's name, or a pattern with `regex`.
+    pub resource: String,
+    /// Whether `resource` is a regular expression for the whole name.
+    pub regex: bool,
+    /// Counts what the rule would refuse, and refuses nothing.
+    pub dry_run: bool,
+    /// The most calls in flight. Zero refuses everything.
+    pub limit: f64,
+    /// Gives each value of this key or argument a limit of its own.
+    pub by: Option<By>,
+    /// Other limits for some values of `by`.
+    pub overrides: BTreeMap<String, f64>,
+    /// Limits only this origin; `other` limits each origin that no rule of the resource names.
+    pub origin: Option<String>,
+    /// Refuses while this other resource is at the limit.
+    pub related: Option<String>,
+    /// Limits only calls that come through this entrance.
+    pub entrance: Option<String>,
+    /// Lets the limit start at `limit` and follow latency.
+    pub adaptive: Option<Adaptive>,
+}
+
+impl ConcurrencyRule {
+    /// At most `limit` calls in flight.
+    pub fn new(resource: impl Into<String>, limit: impl Into<f64>) -> Self {
+        Self {
+            id: None,
+            resource: resource.into(),
+            regex: false,
+            dry_run: false,
+            limit: limit.into(),
+            by: None,
+            overrides: BTreeMap::new(),
+            origin: None,
+            related: None,
+            entrance: None,
+            adaptive: None,
+        }
+    }
+
+    common_setters!();
+    scope_setters!();
+    setters! {
+        adaptive(min: u32, max: u32) = Some(Adaptive { min, max });
+    }
+
+    /// Gives one value of `by` another limit.
+    #[must_use]
+    pub fn override_for(mut self, key: impl Into<String>, limit: impl Into<f64>) -> Self {
+        self.overrides.insert(key.into(), limit.into());
+        self
+    }
+
+    /// Checks that every field is in range and that they make sense together.
+    pub fn validate(&self) -> Result<(), InvalidRule> {
+        SECTION.target(self.id.as_deref(), &self.resource, self.regex)?;
+        SECTION.amount("limit", self.limit)?;
+        SECTION.scope(self.scope())?;
+        let Some(Adaptive { min, max }) = self.adaptive else { return Ok(()) };
+        SECTION.forbid(min == 0, "adaptive", "needs a `min` of at least 1")?;
+        SECTION.forbid(min > max, "adaptive", "has a `min` above its `max`")?;
+        let starts_in_range = (f64::from(min)..=f64::from(max)).contains(&self.limit);
+        SECTION.forbid(!starts_in_range, "limit", "must lie between the `min` and `max` of `adaptive`")?;
+        SECTION.forbid(
+            self.by.is_some() || self.related.is_some() || self.origin.as_deref() == Some(super::OTHER_ORIGINS),
+            "adaptive",
+            "follows one latency, so it cannot be combined with `by`, `related` or `origin: other`",
+        )
+    }
+
+    pub(crate) fn scope(&self) -> ScopeFields<'_> {
+        ScopeFields {
+            by: self.by.as_ref(),
+            overrides: &self.overrides,
+            origin: self.origin.as_deref(),
+            related: self.related.as_deref(),
+            entrance: self.entrance.as_deref(),
+        }
+    }
+}
+
+impl fmt::Display for ConcurrencyRule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} in flight{}", self.limit, self.scope())?;
+        self.adaptive.map_or(Ok(()), |range| write!(f, ", adaptive from {} to {}", range.min, range.max))
+    }
+}

@@ -1,0 +1,62 @@
+//! The rule model: plain values, built in code or read from a document.
+
+/// Builder methods that set the field of the same name.
+macro_rules! setters {
+    ($($(#[$doc:meta])* $field:ident($($argument:ident: $type:ty),*) = $value:expr;)*) => {$(
+        #[doc = concat!("Sets [`", stringify!($field), "`](#structfield.", stringify!($field), ").")]
+        $(#[$doc])*
+        #[must_use]
+        pub fn $field(mut self, $($argument: $type),*) -> Self {
+            self.$field = $value;
+            self
+        }
+    )*};
+}
+
+/// The builder methods of the fields that every rule on a resource has.
+macro_rules! common_setters {
+    () => {
+        setters! {
+            id(id: impl Into<String>) = Some(id.into());
+            regex(regex: bool) = regex;
+            dry_run(dry_run: bool) = dry_run;
+        }
+    };
+}
+
+/// The builder methods of the fields that say which calls a limit counts.
+macro_rules! scope_setters {
+    () => {
+        setters! {
+            by(by: impl Into<By>) = Some(by.into());
+            origin(origin: impl Into<String>) = Some(origin.into());
+            related(resource: impl Into<String>) = Some(resource.into());
+            entrance(entrance: impl Into<String>) = Some(entrance.into());
+        }
+    };
+}
+
+mod access;
+mod breaker;
+mod by;
+mod concurrency;
+mod flow;
+mod invalid;
+mod set;
+mod system;
+pub(crate) mod validate;
+
+pub use access::{Access, AccessRule};
+pub use breaker::{BreakerRule, Trigger};
+pub use by::By;
+pub use concurrency::{Adaptive, ConcurrencyRule};
+pub use flow::{Algorithm, Fallback, FlowRule, Refill};
+pub use invalid::InvalidRule;
+pub use set::{Rule, RuleSet};
+pub use system::SystemRule;
+
+/// The `origin` that stands for every origin that no rule of the resource names.
+pub const OTHER_ORIGINS: &str = "other";
+
+/// The largest `limit`, `burst` or override that a rule may have.
+pub const MAX_LIMIT: f64 = 1e12;
