@@ -19,4 +19,4 @@ pub use error::{Error, ErrorKind};
 pub use login::{Login, Secret};
 pub use servers::Servers;
 pub use tls::{Tls, TlsParts};
-pub use url::{Options, decode};
+pub use url::{Options, Query, decode};

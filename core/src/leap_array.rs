@@ -58,11 +58,6 @@ impl LeapArray {
         }
     }
 
-    /// The nanoseconds that a window covers.
-    pub fn span(&self) -> u64 {
-        self.span
-    }
-
     /// The buckets of a window.
     #[inline]
     pub fn buckets(&self) -> u64 {

@@ -121,7 +121,7 @@ impl<'r> Target<'r> {
 
 /// A handle on something that is protected. Get it once from [`Engine::resource`], and clone it freely.
 ///
-/// It follows every reload. A call through it takes no lock and allocates nothing.
+/// It follows every reload, and spares a call the look-up of its name.
 #[derive(Clone)]
 pub struct Resource(pub(crate) Target<'static>);
 
@@ -202,6 +202,12 @@ impl Resource {
     #[doc(hidden)]
     pub fn has_seen_calls(&self) -> bool {
         self.read(|state, _| state.stats.has_seen_calls())
+    }
+
+    /// Whether any rule applies to it.
+    #[doc(hidden)]
+    pub fn has_rules(&self) -> bool {
+        self.read(|state, _| state.plan.load().shown().next().is_some())
     }
 
     /// What has been counted.

@@ -8,6 +8,7 @@ mod breaker;
 mod calendar;
 mod concurrency;
 mod flow;
+mod gauge;
 mod keyed;
 mod limiter;
 #[cfg(all(test, sluicegate_loom))]

@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::fmt::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -203,8 +202,7 @@ fn group_of<'r>(
             Some(room.spell_address(address))
         }
         Some((address, prefix)) => {
-            write!(room, "{}", IpNet::new(address, prefix).ok()?.trunc()).ok()?;
-            Some(room.as_str())
+            Some(room.spell_network(IpNet::new(address, prefix).ok()?.network(), prefix))
         }
     }
 }

@@ -93,6 +93,10 @@ impl RedisCheck {
         Some(Decision::Refuse(Refusal::new(retry).quota(quota)))
     }
 
+    fn leases(&self, attempt: &Attempt<'_>) -> bool {
+        self.limit.rule.lease && !attempt.is_estimate()
+    }
+
     /// Whether Redis may grant a later start. A dry run asks so for any call that would have waited.
     fn books(&self, attempt: &Attempt<'_>) -> bool {
         attempt.patience() == Patience::Reserve || self.limit.rule.dry_run
@@ -168,7 +172,7 @@ impl RedisCheck {
         } else {
             self.wait_behind(account.name(), account.shape.limit, attempt)
         };
-        Some(Question::new(&self.limit, account, claim, behind))
+        Some(Question::new(&self.limit, account, claim, behind, self.leases(attempt)))
     }
 
     /// What became of each check that had to ask, after a wait for a lease, and what that left of the deadline.
@@ -178,7 +182,7 @@ impl RedisCheck {
         deadline: Duration,
     ) -> (Vec<Decision>, Duration) {
         let mut decisions = vec![Decision::Ask; checks.len()];
-        for (check, decision) in checks.iter().zip(&mut decisions).filter(|(check, _)| check.limit.rule.lease)
+        for (check, decision) in checks.iter().zip(&mut decisions).filter(|(check, _)| check.leases(attempt))
         {
             let started = Instant::now();
             // A second wait could run past the deadline.
@@ -242,6 +246,12 @@ impl Check for RedisCheck {
             })
         });
         decision.unwrap_or(Decision::Pass)
+    }
+
+    fn decide_alone(&self, attempt: &Attempt<'_>) -> Option<Result<(), Refusal>> {
+        let count = Some(attempt.count()).filter(|count| *count > 0)?;
+        let take = |account: &Arc<Account>| account.lease.take(self.limit.now(), count.into());
+        self.about(attempt, |name, _| self.limit.with_account(name, take)).map(|_| Ok(()))
     }
 
     fn ask<'a>(&'a self, attempt: &'a Attempt<'a>, askers: &'a [&'a dyn Check]) -> Answers<'a> {

@@ -24,6 +24,8 @@ pub(super) struct Question {
     claim: Claim,
     /// What the calls that wait before it in this process add to a refusal's retry time.
     behind: u64,
+    /// Whether a lease could have served the call.
+    leases: bool,
     /// Without one, the rule falls back.
     ruling: Option<Ruling>,
 }
@@ -144,9 +146,15 @@ fn conclude(questions: &[Question], trip: Trip) -> Vec<Option<Answer>> {
 }
 
 impl Question {
-    /// For a rule with leases it asks for the next batch too, unless another call is doing so.
-    pub(super) fn new(limit: &Arc<Limit>, mut account: Arc<Account>, mut claim: Claim, behind: u64) -> Self {
-        if limit.rule.lease
+    /// For a call that `leases` it asks for the next batch too, unless another call is doing so.
+    pub(super) fn new(
+        limit: &Arc<Limit>,
+        mut account: Arc<Account>,
+        mut claim: Claim,
+        behind: u64,
+        leases: bool,
+    ) -> Self {
+        if leases
             && claim.not_before == 0
             && let Some(kept) = limit.keep(&account)
         {
@@ -156,13 +164,13 @@ impl Question {
             claim = Claim { extra, life: if extra > 0 { limit.lease_life } else { 0 }, ..claim };
             account = kept;
         }
-        Self { limit: Arc::clone(limit), account, claim, behind, ruling: None }
+        Self { limit: Arc::clone(limit), account, claim, behind, leases, ruling: None }
     }
 
     /// Keeps what spares later calls a request: a lease, or the time before which they would be refused.
     fn remember(&self, trip: Trip) {
         let (Self { limit, account, claim, .. }, Some(ruling)) = (self, &self.ruling) else { return };
-        if ruling.verdict == Verdict::Granted && limit.rule.lease {
+        if ruling.verdict == Verdict::Granted && self.leases {
             account.lease.note_spent(claim.count);
         }
         if ruling.extra > 0 {

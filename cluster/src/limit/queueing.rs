@@ -42,7 +42,10 @@ impl RedisCheck {
 
 impl StartCheck for RedisCheck {
     fn profile(&self) -> Profile {
-        Profile { decides_alone: false, ..self.local.at_start().map(StartCheck::profile).unwrap_or_default() }
+        Profile {
+            decides_alone: self.limit.rule.lease,
+            ..self.local.at_start().map(StartCheck::profile).unwrap_or_default()
+        }
     }
 
     fn forecast(&self, attempt: &Attempt<'_>) -> Option<Retry> {
@@ -80,6 +83,10 @@ impl StartCheck for RedisCheck {
 
     fn account(&self, attempt: &Attempt<'_>) -> Option<Account> {
         self.account_of(attempt)
+    }
+
+    fn is_in_fallback(&self) -> bool {
+        self.is_cut_off()
     }
 
     fn adjust(&self, account: &Account, adjustment: Adjustment, now: u64) -> Option<Delivery> {

@@ -1,19 +1,20 @@
 //! The way to Redis. All I/O and all timers run on one thread of the store's own, so that a caller may wait on
 //! any executor, or block one.
 
-mod connection;
 mod node;
 mod router;
+mod script;
 mod sharding;
 mod survey;
+mod timeout;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
-use connection::Script;
 use futures_util::future::BoxFuture;
 pub(crate) use router::{Miss, Router};
+use script::Script;
 use tokio::sync::{Notify, mpsc};
 
 use crate::error::{Result, StoreError};

@@ -12,8 +12,8 @@ use sluicegate_connect::redis::{Connection, Task, failure};
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
-use super::connection::{silence, within};
 use super::sharding::keeps_keys_together;
+use super::timeout::{silence, within};
 use super::{Backoff, Context};
 use crate::error::{Result, StoreError};
 use crate::script::Request;

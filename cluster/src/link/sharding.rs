@@ -17,6 +17,9 @@ for index = 1, #KEYS do
   redis.call('HSET', KEYS[index], 'mark', '')
   redis.call('PEXPIREAT', KEYS[index], expiry)
 end";
+/// The errors of a single server that cannot take writes for now.
+const PASSING_STATES: [&str; 8] =
+    ["BUSY", "LOADING", "MASTERDOWN", "MISCONF", "NOREPLICAS", "OOM", "READONLY", "TRYAGAIN"];
 const TAKE_MARK: &str = "return redis.call('HDEL', KEYS[1], 'mark')";
 
 /// Whether the keys that one script writes are found again by scripts that name them alone.
@@ -27,7 +30,7 @@ pub(super) async fn keeps_keys_together(connection: &Connection, prefix: &str) -
         match connection.clone().query(redis::cmd("EVAL").arg(script).arg(keys.len()).arg(keys)).await {
             Ok(reply) => Ok(Some(reply)),
             // A proxy may refuse such keys outright.
-            Err(error) if error.code().is_some() => Ok(None),
+            Err(error) if error.code().is_some_and(|code| !PASSING_STATES.contains(&code)) => Ok(None),
             Err(error) => Err(failure(error)),
         }
     };

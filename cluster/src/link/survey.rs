@@ -11,8 +11,8 @@ use sluicegate_connect::Address;
 use sluicegate_connect::redis::{Connection, Task, failure};
 use tokio::time::{sleep, timeout};
 
-use super::connection::within;
 use super::router::Router;
+use super::timeout::within;
 use super::{Backoff, Context};
 use crate::error::{Result, StoreError};
 use crate::keys::SLOTS;

@@ -9,7 +9,7 @@
 ---@field shapes Shape[]
 ---@field own Shape?
 ---@field changed boolean
----@field deferred number[][]
+---@field deferred number[][]? Only once they have been asked for.
 ---@field deferred_changed boolean?
 
 ---Reads a key, and finds the shape that the request describes from `position` on.
@@ -22,7 +22,7 @@ local function open_account(key, clock, position, may_add)
   local LONGEST_STALL = 3e6
   local kind, per, buckets, limit, capacity, next_position = unpack_from('<Bdddd', ARGV[1], position)
   local periods
-  if kind == CALENDAR_WINDOW then kind, periods, next_position = WINDOW, read_periods(next_position) end
+  if kind == CALENDAR_WINDOW then kind, periods, next_position = WINDOW, read_periods(next_position, per / 1000) end
   local stored = call('HGET', key, 'state')
   local written, skew, expires, unsettled, at = 0, 0, 0, 0, 1
   if stored then written, skew, expires, unsettled, at = unpack_from('<dddd', stored) end
@@ -33,7 +33,7 @@ local function open_account(key, clock, position, may_add)
   local now, shapes, own, latest, serial = max(clock + skew, written), {}, nil, nil, 0
 
   while stored and at <= #stored do
-    local shape = { kind = 0, per = 0, buckets = 0, limit = 0, capacity = 0, serial = 0, born = 0, used = 0 }
+    local shape = { kind = 0, per = 0, buckets = 0, limit = 0, capacity = 0, serial = 0, born = 0, used = 0, state = '' }
     shape.kind, shape.per, shape.buckets, shape.limit, shape.capacity, shape.serial, shape.born, shape.used,
       shape.state, at = unpack_from('<BdddddddBc0', stored, at)
     shapes[#shapes + 1], serial = shape, max(serial, shape.serial)
@@ -45,7 +45,7 @@ local function open_account(key, clock, position, may_add)
 
   local account = {
     key = key, now = now, skew = skew, expires = expires, unsettled = unsettled, shapes = shapes, own = own,
-    changed = stepped_back or #shapes > 1, deferred = {},
+    changed = stepped_back or #shapes > 1,
   }
   if own then
     -- Instances may differ in the limit, and a log must keep as many permits as the largest needs.
@@ -61,12 +61,12 @@ local function open_account(key, clock, position, may_add)
     if latest then
       -- As of the last write: nothing was spent later, and the new form has been recovering since.
       local converted = open_meter(key, own, written)
-      converted.restore(open_meter(key, latest, written).history())
+      converted.rare().restore(open_meter(key, latest, written).rare().history())
       own.state, account.changed = converted.save(), true
     end
   end
-  if own then own.periods = periods end
-  if account.own and unsettled > written then load_deferred(account) end
+  if own and periods then own.periods = periods end
+  if account.own and unsettled > written then deferred_of(account).load() end
   return account, next_position
 end
 
@@ -74,11 +74,13 @@ end
 local function save_account(account)
   local SHORTEST_DISUSE, LONGEST_LIFE = 1e7, 2 ^ 62
   local SPARE_MILLISECONDS = 250
-  local now, records, life = account.now, '', save_deferred(account)
+  local now, records, life = account.now, '', 0
+  if account.deferred then life = deferred_of(account).save() end
   for _, shape in ipairs(account.shapes) do
     local meter = meter_of(account, shape)
     local disused = shape ~= account.own and now - shape.used > max(shape.per / 1000, SHORTEST_DISUSE)
-    if not disused or (meter.erase and not meter.erase()) then
+    local erase = disused and meter.rare().erase
+    if not disused or (erase and not erase()) then
       local state, lapse = meter.save()
       life = max(life, lapse)
       records = records .. pack('<BdddddddBc0', shape.kind, shape.per, shape.buckets, shape.limit, shape.capacity,

@@ -19,9 +19,9 @@ if operation == REFUND then
   -- Permits from before the state was lost are not in it.
   if not account.own or granted < account.own.born then return '' end
   if form == DEFERRED then
-    cancel_deferred(account, granted, a, count)
+    deferred_of(account).cancel(granted, a, count)
   else
-    leave_turn(account, max_wait, form == LEASED, count, granted, a, b)
+    vacancies_of(account).leave(max_wait, form == LEASED, count, granted, a, b)
   end
   save_account(account)
   return ''
@@ -35,13 +35,14 @@ end
 if operation == OVERDRAW or operation == CREDIT then
   -- An exact age is off by the difference between two trips to this server, and a caller's guess by more.
   local LONGEST_TRIP, LONGEST_GUESS = 5e7, 2e9
-  local account, at = open_account(KEYS[1], clock, position, operation == OVERDRAW)
+  local account, at = open_account(KEYS[1], clock, position, true)
   local count, age, is_exact = unpack_from('<ddB', ARGV[1], at)
-  if not account.own then return '' end
+  if operation == CREDIT and not account.own.state then return '' end
   local born = account.own.born
   for _, shape in ipairs(account.shapes) do born = min(born, shape.born) end
   for _, shape in ipairs(account.shapes) do
-    local meter, slack = meter_of(account, shape), min(is_exact == 1 and LONGEST_TRIP or LONGEST_GUESS, shape.per / 10)
+    local meter = meter_of(account, shape).rare()
+    local slack = min(is_exact == 1 and LONGEST_TRIP or LONGEST_GUESS, shape.per / 10)
     if operation == CREDIT then
       -- Permits from before a reset are not in the state. A stepped bucket does not ask when its were spent.
       local still_count = shape.kind == STEPPED or age - slack <= (account.now - born) * 1000
@@ -60,24 +61,29 @@ local REFUND_DELAY = 1e5
 
 ---Reads a claim, and finds the wait that its rule would give it.
 local function hear(account, at)
-  local claim, meter = { account = account }, meter_of(account, account.own)
-  local count, max_wait, not_before, borrows
-  count, max_wait, not_before, claim.waited, claim.extra, claim.life, borrows, claim.dry_run, claim.count_blocked,
-    claim.tentative, claim.wants_next, position = unpack_from('<ddddddBBBBB', ARGV[1], at)
+  local count, max_wait, not_before, waited, extra, life, borrows, dry_run, count_blocked, tentative, wants_next, past =
+    unpack_from('<ddddddBBBBB', ARGV[1], at)
+  position = past
+  -- All fields at once, since a table that grows is rebuilt each time that it doubles.
+  local claim = {
+    account = account, count = count, max_wait = max_wait, waited = waited, extra = extra, life = life,
+    dry_run = dry_run, count_blocked = count_blocked, tentative = tentative, wants_next = wants_next, wait = 0, reach = 0,
+  }
+  local meter = meter_of(account, account.own)
   local own_wait = meter.wait(count)
   local wait, reach = own_wait, max(max_wait, borrows == 1 and min(budget, meter.turn) or 0)
-  if wait < NEVER and (not_before > 0 or #account.deferred > 0) then
+  if wait < NEVER and (not_before > 0 or account.deferred and #account.deferred > 0) then
     local is_near
-    wait, is_near = earliest(account, count, max(own_wait, not_before))
+    wait, is_near = deferred_of(account).earliest(count, max(own_wait, not_before))
     claim.is_deferred, claim.extra = not_before > 0 or wait > own_wait or (wait > 0 and is_near), 0
-    if claim.is_deferred then reach = #account.deferred < MOST_DEFERRED and max_wait or -1 end
+    if claim.is_deferred then reach = deferred_of(account).has_room and max_wait or -1 end
   end
   if wait > 0 and max_wait > 0 and not_before == 0 then
     local vacant_wait
-    vacant_wait, claim.fill_vacancy = find_vacancy(account, count, max_wait)
+    vacant_wait, claim.fill_vacancy = vacancies_of(account).find(count, max_wait)
     if vacant_wait then wait, reach, claim.is_deferred, claim.extra = vacant_wait, max_wait, false, 0 end
   end
-  claim.count, claim.max_wait, claim.wait, claim.reach = count, max_wait, wait, reach
+  claim.wait, claim.reach = wait, reach
   return claim
 end
 
@@ -88,7 +94,7 @@ local function grant(claim)
   account.changed = true
   if claim.fill_vacancy then return claim.fill_vacancy() end
   if claim.is_deferred then
-    defer(account, count, wait)
+    deferred_of(account).defer(count, wait)
     return now, wait, 0
   end
   if claim.extra > 0 then
@@ -99,7 +105,7 @@ local function grant(claim)
   end
   local a, b = own.meter.take(count + claim.extra, wait, claim.waited)
   for _, shape in ipairs(account.shapes) do
-    if shape ~= own then meter_of(account, shape).charge(count + claim.extra) end
+    if shape ~= own then meter_of(account, shape).rare().charge(count + claim.extra) end
   end
   if claim.extra > 0 or claim.tentative == 1 then
     account.unsettled = max(account.unsettled, now + (claim.extra > 0 and claim.life / 1000 or 0) + REFUND_DELAY)
@@ -126,7 +132,7 @@ for _, claim in ipairs(claims) do
     -- Saves the holder of a lease, or the next call in a queue, the question that it would ask next.
     next_wait = (claim.life > 0 or claim.wants_next == 1) and meter.wait(claim.count) or 0
   elseif claim.count_blocked == 1 then
-    meter.charge(claim.count)
+    meter.rare().charge(claim.count)
     next_wait, account.changed = meter.wait(claim.count), true
   end
 

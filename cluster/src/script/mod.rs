@@ -1,5 +1,7 @@
 //! The script that decides in Redis, and the packed form in which it is asked and answers.
 
+use std::time::Duration;
+
 use sluicegate_core::internal::{Adjustment, nanos};
 use sluicegate_slots::store::Calendar;
 use sluicegate_slots::{Algorithm, FlowRule, Refill};
@@ -33,6 +35,7 @@ enum Operation {
     Overdraw,
     Credit,
     Reset,
+    Roster = 16,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -228,6 +231,18 @@ impl Request {
     /// Shows that a server runs the script and takes its writes.
     pub(crate) fn probe(key: String) -> Self {
         Self { keys: vec![key], ..Self::new(Operation::Probe, 0) }
+    }
+
+    /// Leaves a member's report for so long, and asks for the others'. `None` if it is too large.
+    pub(crate) fn roster(key: String, member: u64, report: &[u8], life: Duration) -> Option<Self> {
+        let (life, length) = (life.as_millis() as f64, u32::try_from(report.len()).ok()?);
+        let head = [
+            &[Operation::Roster as u8][..],
+            &member.to_le_bytes(),
+            &life.to_le_bytes(),
+            &length.to_le_bytes(),
+        ];
+        Some(Self { keys: vec![key], argument: [&head.concat(), report].concat() })
     }
 
     pub(crate) fn add(&mut self, key: &str, shape: &Shape, claim: &Claim) {

@@ -16,7 +16,44 @@ local function open_pacer(shape, now)
     return min(max(0, last_start(now) + cost(count)), 2 ^ 63)
   end
 
+  ---@return RareOperations
+  local function rare()
+    return {
+      expiry = function(count, delay) return delay + cost(count) end,
+
+      add = function(_, delay)
+        if last_start(now) < delay then base, offset = now, delay end
+      end,
+
+      charge = function()
+        if last_start(now) < 0 then base, offset = now, 0 end
+      end,
+
+      overdraw = function(count) base, offset = now, min(max(last_start(now), 0) + cost(count), 2 ^ 62) end,
+
+      -- Once another call has started, the time that this one took has been waited out.
+      credit = function(count, age, slack)
+        if last_start(now) <= min(slack, cost(1) / 2) - age then offset = offset - cost(count) end
+      end,
+
+      refund = function(_, granted, own, before)
+        if last_start(granted) ~= own then return false end
+        base, offset = granted, before
+        return true
+      end,
+
+      history = function()
+        return offset == -NEVER and {} or { now + floor(last_start(now) / 1000), 1 }
+      end,
+
+      restore = function(history)
+        if #history > 0 then base, offset = history[#history - 1], 0 end
+      end,
+    }
+  end
+
   return {
+    rare = rare,
     turn = NEVER,
     wait = wait,
 
@@ -30,37 +67,6 @@ local function open_pacer(shape, now)
       if catches_up(-before - cost(count), cost(count), waited) then delay = before + cost(count) end
       base, offset, weight = now, delay, count
       return delay, before
-    end,
-
-    expiry = function(count, delay) return delay + cost(count) end,
-
-    add = function(_, delay)
-      if last_start(now) < delay then base, offset = now, delay end
-    end,
-
-    charge = function()
-      if last_start(now) < 0 then base, offset = now, 0 end
-    end,
-
-    overdraw = function(count) base, offset = now, min(max(last_start(now), 0) + cost(count), 2 ^ 62) end,
-
-    -- Once another call has started, the time that this one took has been waited out.
-    credit = function(count, age, slack)
-      if last_start(now) <= min(slack, cost(1) / 2) - age then offset = offset - cost(count) end
-    end,
-
-    refund = function(_, granted, own, before)
-      if last_start(granted) ~= own then return false end
-      base, offset = granted, before
-      return true
-    end,
-
-    history = function()
-      return offset == -NEVER and {} or { now + floor(last_start(now) / 1000), 1 }
-    end,
-
-    restore = function(history)
-      if #history > 0 then base, offset = history[#history - 1], 0 end
     end,
 
     -- Kept for a period at least, in which a heavier call would still have to wait.

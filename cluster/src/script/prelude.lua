@@ -29,7 +29,13 @@ end
 ---@field meter Meter?
 
 ---Moments and the permits spent at them, in turn and oldest first. A token bucket adds its exact level.
----@alias History { [integer]: number, missing: number?, queued: number?, since: number? }
+---@class History
+---@field [integer] number
+---@field missing number?
+---@field queued number?
+---@field wait number? Until its last reservation starts.
+---@field since number?
+---@field shape Shape?
 
 ---An algorithm, brought up to the present.
 ---@class Meter
@@ -37,6 +43,12 @@ end
 ---@field wait fun(count: number): number How long a call would have to queue.
 ---@field look fun(): number, number The permits that are free, and the wait until all are.
 ---@field take fun(count: number, wait: number, waited: number): number, number Gives the two marks that a refund needs.
+---@field save fun(): string, number The state, and the wait until a fresh one would do as well.
+---@field rare fun(): RareOperations
+
+---Redis runs the whole script for each request, and every function that is made costs time. So what a plain decision
+---does not need is made on demand, here and for deferred starts and vacancies.
+---@class RareOperations
 ---@field expiry fun(count: number, wait: number): number When a call that starts after `wait` stops weighing on others.
 ---@field add fun(count: number, wait: number) Counts permits as spent `-wait` ago, whether or not they fit.
 ---@field charge fun(count: number) Counts permits whether or not they fit, without lengthening a queue.
@@ -45,6 +57,5 @@ end
 ---@field refund fun(count: number, granted: number, a: number, b: number, leased: boolean): boolean False mid-queue.
 ---@field history fun(): History
 ---@field restore fun(history: History)
----@field save fun(): string, number The state, and the wait until a fresh one would do as well.
 ---@field erase (fun(): boolean)? Deletes some of what it keeps beside its state. True once all is gone.
 

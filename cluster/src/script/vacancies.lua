@@ -1,65 +1,64 @@
 ---Turns that were reserved and given up, with other reservations behind them. Their permits cannot go back, since the
 ---later starts rest on them. A new reservation of the same weight takes such a turn over as it is. Otherwise it goes
 ---back once all behind it have. Each is a weight, when it was granted, and the two marks, in the order of the queue.
-
-local VACANCY_BYTES, MOST_VACANCIES = 32, 1024
-
 ---@param account Account
----@return string field, string vacancies
-local function read_vacancies(account)
-  local field = pack('<d', account.own.serial)
-  return field, call('HGET', account.key, field) or ''
-end
+local function vacancies_of(account)
+  local VACANCY_BYTES, MOST_VACANCIES = 32, 1024
 
----@param account Account
-local function write_vacancies(account, field, vacancies)
-  if vacancies == '' then call('HDEL', account.key, field) else call('HSET', account.key, field, vacancies) end
-end
+  ---@return string field, string vacancies
+  local function read_vacancies()
+    local field = pack('<d', account.own.serial)
+    return field, call('HGET', account.key, field) or ''
+  end
 
----@param account Account
----@return number wait Nanoseconds from now.
-local function turn_of(account, _, granted, a, b)
-  return (granted - account.now) * 1000 + (account.own.kind <= LOG and b or a)
-end
+  local function write_vacancies(field, vacancies)
+    if vacancies == '' then call('HDEL', account.key, field) else call('HSET', account.key, field, vacancies) end
+  end
 
----Gives up a turn, and hands back from the end of the queue as many as the meter takes.
----@param account Account
-local function leave_turn(account, max_wait, leased, count, granted, a, b)
-  local meter, field, stored = meter_of(account, account.own), read_vacancies(account)
-  local vacancies = stored
-  local function due(offset) return turn_of(account, unpack_from('<dddd', stored, offset + 1)) end
-  if not meter.refund(count, granted, a, b, leased) then
-    local from, before = max(0, #stored - (MOST_VACANCIES - 1) * VACANCY_BYTES), #stored
-    while from < before and due(from) < -max_wait do from = from + VACANCY_BYTES end
-    while before > from and due(before - VACANCY_BYTES) > turn_of(account, count, granted, a, b) do
-      before = before - VACANCY_BYTES
+  ---@return number wait Nanoseconds from now.
+  local function turn_of(_, granted, a, b)
+    return (granted - account.now) * 1000 + (account.own.kind <= LOG and b or a)
+  end
+
+  ---Gives up a turn, and hands back from the end of the queue as many as the meter takes.
+  local function leave(max_wait, leased, count, granted, a, b)
+    local refund, field, stored = meter_of(account, account.own).rare().refund, read_vacancies()
+    local vacancies = stored
+    local function due(offset) return turn_of(unpack_from('<dddd', stored, offset + 1)) end
+    if not refund(count, granted, a, b, leased) then
+      local from, before = max(0, #stored - (MOST_VACANCIES - 1) * VACANCY_BYTES), #stored
+      while from < before and due(from) < -max_wait do from = from + VACANCY_BYTES end
+      while before > from and due(before - VACANCY_BYTES) > turn_of(count, granted, a, b) do
+        before = before - VACANCY_BYTES
+      end
+      vacancies = stored:sub(from + 1, before) .. pack('<dddd', count, granted, a, b) .. stored:sub(before + 1)
     end
-    vacancies = stored:sub(from + 1, before) .. pack('<dddd', count, granted, a, b) .. stored:sub(before + 1)
+    local kept = #vacancies
+    while kept > 0 do
+      count, granted, a, b = unpack_from('<dddd', vacancies, kept - VACANCY_BYTES + 1)
+      if granted >= account.own.born and not refund(count, granted, a, b, false) then break end
+      kept = kept - VACANCY_BYTES
+    end
+    if kept > 0 or stored ~= '' then write_vacancies(field, vacancies:sub(1, kept)) end
   end
-  local kept = #vacancies
-  while kept > 0 do
-    count, granted, a, b = unpack_from('<dddd', vacancies, kept - VACANCY_BYTES + 1)
-    if granted >= account.own.born and not meter.refund(count, granted, a, b, false) then break end
-    kept = kept - VACANCY_BYTES
-  end
-  if kept > 0 or stored ~= '' then write_vacancies(account, field, vacancies:sub(1, kept)) end
-end
 
----The wait for the first vacant turn that suits a call, and a function that takes it and gives its stamp.
----@param account Account
----@return number?, (fun(): number, number, number)?
-local function find_vacancy(account, count, max_wait)
-  local field, stored = read_vacancies(account)
-  for at = 1, #stored, VACANCY_BYTES do
-    local weight, granted, a, b = unpack_from('<dddd', stored, at)
-    local wait = turn_of(account, weight, granted, a, b)
-    if wait > max_wait then return end
-    if wait > 0 and weight == count and granted >= account.own.born then
-      return wait, function()
-        write_vacancies(account, field, stored:sub(1, at - 1) .. stored:sub(at + VACANCY_BYTES))
-        return granted, a, b
+  ---The wait for the first vacant turn that suits a call, and a function that takes it and gives its stamp.
+  ---@return number?, (fun(): number, number, number)?
+  local function find(count, max_wait)
+    local field, stored = read_vacancies()
+    for at = 1, #stored, VACANCY_BYTES do
+      local weight, granted, a, b = unpack_from('<dddd', stored, at)
+      local wait = turn_of(weight, granted, a, b)
+      if wait > max_wait then return end
+      if wait > 0 and weight == count and granted >= account.own.born then
+        return wait, function()
+          write_vacancies(field, stored:sub(1, at - 1) .. stored:sub(at + VACANCY_BYTES))
+          return granted, a, b
+        end
       end
     end
   end
+
+  return { leave = leave, find = find }
 end
 

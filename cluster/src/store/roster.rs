@@ -9,9 +9,6 @@ use super::RedisStore;
 use crate::keys;
 use crate::script::Request;
 
-/// As in `roster.lua`.
-const OPERATION: u8 = 16;
-
 impl RedisStore {
     /// Replaces `member`'s report on a roster, where it stays for `life`, and returns the other members' reports,
     /// joined end to end. `None` if Redis cannot be used.
@@ -24,18 +21,8 @@ impl RedisStore {
         life: Duration,
     ) -> Option<Vec<u8>> {
         let link = &self.store.link;
-        let (life, length) = (life.as_millis() as f64, u32::try_from(report.len()).ok()?);
-        let request = Request {
-            keys: vec![keys::state_key(&link.settings().prefix, roster, None, "roster")],
-            argument: [
-                &[OPERATION][..],
-                &member.to_le_bytes(),
-                &life.to_le_bytes(),
-                &length.to_le_bytes(),
-                report,
-            ]
-            .concat(),
-        };
+        let key = keys::state_key(&link.settings().prefix, roster, None, "roster");
+        let request = Request::roster(key, member, report, life)?;
         let (sender, receiver) = oneshot::channel();
         let (router, patience) = (Arc::clone(&link.router), link.patience());
         link.submit(async move { _ = sender.send(router.run(request, patience).await.ok()) });

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use sluicegate_cluster::{RedisStore, StoreErrorKind};
 use sluicegate_core::Engine;
-use sluicegate_slots::{Fallback, FlowRule};
+use sluicegate_slots::{Algorithm, Fallback, FlowRule};
 use sluicegate_testkit::{Proxy, Redis, SilentServer, eventually};
 
 use crate::support::{Instance, keys, race, rule};
@@ -168,4 +168,34 @@ fn a_foreign_value_in_one_key_leaves_the_others_shared() {
     redis.cli(&["SET", "sluicegate:1:{a:ann}:1,id=x:by=user", "foreign"]);
     assert_eq!([instance.admits_for("ann", 3), instance.admits_for("bob", 9)], [0, 5]);
     assert_eq!((instance.store.status().errors, instance.store.status().falling_back), (3, false));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_call_that_redis_has_not_counted_is_not_credited_there() {
+    let redis = Redis::start();
+    let instance = Instance::new(&redis.url(), [rule(100).algorithm(Algorithm::FixedWindow)]);
+    assert_eq!(instance.admits(90), 90);
+    let mut entry = instance.engine.call("a").estimate(50).timeout(Duration::ZERO).try_enter().unwrap();
+    assert_eq!(instance.store.status().fallback_decisions, 1);
+    entry.settle(0);
+    pollster::block_on(instance.engine.call("a").count(0).settle(1, Duration::ZERO));
+    assert_eq!(instance.admits(100), 9);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn what_was_charged_during_an_outage_is_not_credited_in_redis() {
+    let mut redis = Redis::start();
+    let instance = Instance::new(&redis.url(), [rule(100).algorithm(Algorithm::FixedWindow)]);
+    let mut entry = instance.engine.call("a").estimate(10).try_enter().unwrap();
+    redis.kill();
+    instance.await_fallback(true);
+    entry.settle(100);
+    redis.restart();
+    instance.await_fallback(false);
+    assert_eq!(instance.admits(95), 95);
+    entry.settle(10);
+    pollster::block_on(instance.engine.call("a").count(0).settle(1, Duration::ZERO));
+    assert_eq!(instance.admits(100), 4);
 }

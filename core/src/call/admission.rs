@@ -2,8 +2,8 @@
 
 use std::any::Any;
 
-use super::Details;
 use super::context::{CallContext, blocked_by};
+use super::details::{Details, Request};
 use super::holds::Holds;
 use super::ledger::{Grants, Ledger};
 use super::settlement::Settlement;
@@ -19,14 +19,6 @@ const MOST_RETRY_ROUNDS: usize = 32;
 pub(super) struct Admission<'r> {
     pub(super) context: CallContext<'r>,
     pub(super) ledger: Ledger,
-}
-
-/// What the checks are told of a call.
-#[derive(Clone, Copy)]
-pub(super) struct Request<'a> {
-    pub(super) details: &'a Details<'a>,
-    pub(super) progress: &'a Progress,
-    pub(super) max_wait: u64,
 }
 
 /// A step's refusal, which nothing has counted yet.
@@ -56,7 +48,7 @@ impl<'r> Admission<'r> {
     }
 
     #[inline(always)]
-    pub(super) fn run_some_checks(
+    fn run_some_checks(
         &mut self,
         request: Request<'_>,
         is_chosen: impl Fn(usize, &Step) -> bool,
@@ -68,6 +60,16 @@ impl<'r> Admission<'r> {
             apply(&self.context, grants, &mut attempt, (index, step), &decision)?;
         }
         Ok(())
+    }
+
+    /// Asks the chosen steps, and then their stores.
+    pub(super) async fn decide(
+        &mut self,
+        request: Request<'_>,
+        is_chosen: impl Fn(usize, &Step) -> bool,
+    ) -> Result<(), Refused> {
+        self.run_some_checks(request, is_chosen)?;
+        self.ask_stores(request).await
     }
 
     /// Asks the stores of the steps that could not decide alone. They come last, so that a local refusal spends no

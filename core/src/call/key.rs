@@ -46,9 +46,12 @@ impl Default for KeyText {
 }
 
 impl KeyText {
-    /// What has been written.
+    /// A network in its usual spelling.
     #[doc(hidden)]
-    pub fn as_str(&self) -> &str {
+    pub fn spell_network(&mut self, address: IpAddr, prefix: u8) -> &str {
+        self.spell_address(address);
+        // The longest network fits, so writing cannot fail.
+        _ = write!(self.0, "/{prefix}");
         &self.0
     }
 
@@ -77,13 +80,6 @@ impl KeyText {
             IpAddr::V6(address) => _ = write!(self.0, "{address}"),
         }
         &self.0
-    }
-}
-
-#[doc(hidden)]
-impl Write for KeyText {
-    fn write_str(&mut self, text: &str) -> std::fmt::Result {
-        self.0.write_str(text)
     }
 }
 

@@ -65,7 +65,11 @@ impl Grants {
 
     pub(super) fn was_granted_by(&self, step: usize) -> bool {
         self.lines.iter().any(|line| line.step as usize == step && line.status == Status::Granted)
-            || self.remote.iter().flat_map(|remote| &remote.quotas).any(|(of, _)| *of == step)
+            || self.was_granted_by_store(step)
+    }
+
+    pub(super) fn was_granted_by_store(&self, step: usize) -> bool {
+        self.remote.iter().flat_map(|remote| &remote.quotas).any(|(of, _)| *of == step)
     }
 
     #[inline]

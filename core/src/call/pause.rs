@@ -67,7 +67,7 @@ impl Call<'_, '_> {
             .iter()
             .any(|step| std::ptr::addr_eq(Arc::as_ptr(&step.check), &raw const *check))
         {
-            engine.replan_where(&|other| other == name);
+            engine.registry().replan_one(crate::engine::Name { whole: attempt.resource(), kept: &name });
         }
     }
 
@@ -139,6 +139,9 @@ impl PauseCheck {
             by_names.clear();
         }
         if by_names.len() >= MOST_NAME_SETS && !by_names.contains_key(&names) {
+            by_names.retain(|_, pauses| pauses.entries.values().any(|ends| *ends > attempt.now()));
+        }
+        if by_names.len() >= MOST_NAME_SETS && !by_names.contains_key(&names) {
             return tracing::warn!(
                 resource = attempt.resource(),
                 "not paused: it has pauses for too many sets of keys"
@@ -151,10 +154,16 @@ impl PauseCheck {
     }
 
     fn remove(&self, attempt: &Attempt<'_>) {
-        let names = names_of(attempt);
-        if let Some(pauses) = lock(&self.by_names).get_mut(&names) {
-            pauses.entries.remove(&self.values_of(&names, attempt));
+        let (names, mut by_names) = (names_of(attempt), lock(&self.by_names));
+        let removed = by_names
+            .get_mut(&names)
+            .and_then(|pauses| pauses.entries.remove(&self.values_of(&names, attempt)));
+        // Calls look their pause up for as long as any may last.
+        if removed == Some(self.ends.load(SeqCst)) {
+            let ends = by_names.values().flat_map(|pauses| pauses.entries.values()).max();
+            self.ends.store(ends.copied().unwrap_or(0), SeqCst);
         }
+        drop(by_names);
         self.queue.notify_all(attempt.now());
     }
 

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::Details;
-use super::admission::{Admission, Refused, Request, adds_up};
+use super::admission::{Admission, Refused, adds_up};
+use super::details::{Details, Request};
 use super::ledger::Ledger;
 use crate::resource::Target;
 use crate::slot::{Patience, Progress, Refusal, Retry};
@@ -35,8 +35,7 @@ pub(super) async fn reserve<'r>(
 
 /// Finds one start that every rule counts the call at, and returns the wait for it.
 async fn book(admission: &mut Admission<'_>, request: Request<'_>) -> Result<u64, Refused> {
-    admission.run_checks(request)?;
-    admission.ask_stores(request).await?;
+    admission.decide(request, |_, _| true).await?;
     if !admission.ledger.grants.is_delayed {
         return Ok(0);
     }
@@ -61,8 +60,7 @@ async fn book(admission: &mut Admission<'_>, request: Request<'_>) -> Result<u64
         grants.refund(steps, request.details.count, |index| early.contains(&index));
         let progress = &Progress { not_before: delay, ..*request.progress };
         let request = Request { progress, max_wait, ..request };
-        admission.run_some_checks(request, |index, _| early.contains(&index))?;
-        admission.ask_stores(request).await?;
+        admission.decide(request, |index, _| early.contains(&index)).await?;
         delay = admission.ledger.grants.delays().map(|(_, delay)| delay).fold(delay, u64::max);
     }
     let unsettled = counted_before(admission, delay).first().copied();

@@ -2,20 +2,35 @@
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::Call;
-use super::admission::{Admission, Request};
+use super::admission::Admission;
+use super::details::Request;
 use super::resets::Moment;
 use crate::engine::Context;
 use crate::resource::ResourceState;
 use crate::slot::start::Delivery;
 use crate::slot::{Account, Adjustment, Check, StartCheck, Step};
 
+/// A call that is settled upward more often than this cannot take the earlier charges back.
+const MOST_CHARGES: usize = 64;
+
 /// The limits that count one call, each with the call's key there.
 pub(super) struct Settlement {
     state: Arc<ResourceState>,
     accounts: Vec<(Arc<dyn Check>, Account)>,
-    started: Moment,
+    /// What it was charged at its start and by the latest settlements, oldest first.
+    charges: SmallVec<[Charge; 1]>,
     charged: u32,
+}
+
+#[derive(Clone, Copy)]
+struct Charge {
+    at: Moment,
+    permits: u32,
+    /// Whether the store was away. For the start, each account says so itself.
+    in_fallback: Option<bool>,
 }
 
 impl Settlement {
@@ -23,30 +38,79 @@ impl Settlement {
     #[cold]
     pub(super) fn new(admission: &Admission<'_>, request: Request<'_>, delay: u64) -> Box<Self> {
         let (attempt, state) = (admission.attempt(request), Arc::clone(&admission.context.state));
-        // A dry run has charged nothing for a call that it would have refused.
-        let steps = admission.ledger.steps().iter().enumerate();
-        let counting =
-            steps.filter(|(index, step)| !step.dry_run || admission.ledger.grants.was_granted_by(*index));
-        let account = |step: &Step| Some((Arc::clone(&step.check), step.at_start()?.account(&attempt)?));
+        let (grants, count) = (&admission.ledger.grants, request.details.count);
+        let account = |(index, step): (usize, &Step)| {
+            // A dry run has charged nothing for a call that it would have refused.
+            let counts = !step.dry_run || count == 0 || grants.was_granted_by(index);
+            let mut account = step.at_start().filter(|_| counts)?.account(&attempt)?;
+            if count > 0 {
+                account.in_fallback = !grants.was_granted_by_store(index);
+            }
+            Some((Arc::clone(&step.check), account))
+        };
         Box::new(Self {
-            accounts: counting.filter_map(|(_, step)| account(step)).collect(),
-            started: state.context.resets.moment(attempt.now().saturating_add(delay)),
-            charged: request.details.count,
+            accounts: admission.ledger.steps().iter().enumerate().filter_map(account).collect(),
+            charges: [Charge {
+                at: state.context.resets.moment(attempt.now().saturating_add(delay)),
+                permits: count,
+                in_fallback: None,
+            }]
+            .into(),
+            charged: count,
             state,
         })
     }
 
     pub(super) fn settle(&mut self, cost: u32) {
-        let estimate = std::mem::replace(&mut self.charged, cost);
-        let Some(adjustment) = Adjustment::between(estimate, cost, self.started.time, true) else { return };
+        let mut estimate = std::mem::replace(&mut self.charged, cost);
+        if cost > estimate {
+            let context = &self.state.context;
+            let in_fallback = self
+                .accounts
+                .iter()
+                .any(|(check, _)| check.at_start().is_some_and(StartCheck::is_in_fallback));
+            let charge = Charge {
+                at: context.resets.moment(context.timeline.now()),
+                permits: cost - estimate,
+                in_fallback: Some(in_fallback),
+            };
+            if self.charges.len() == MOST_CHARGES {
+                self.charges.remove(1);
+            }
+            self.charges.push(charge);
+            return self.adjust_all(Adjustment::Charge(charge.permits), charge);
+        }
+        // Each charge is taken back at the moment and in the place where it counts.
+        while estimate > cost
+            && let Some(charge) = self.charges.pop()
+        {
+            let permits = charge.permits.min(estimate - cost);
+            self.charges.extend(
+                (charge.permits > permits).then_some(Charge { permits: charge.permits - permits, ..charge }),
+            );
+            estimate -= permits;
+            if permits > 0 {
+                self.adjust_all(
+                    Adjustment::Credit { permits, started: charge.at.time, is_exact: true },
+                    charge,
+                );
+            }
+        }
+    }
+
+    fn adjust_all(&self, adjustment: Adjustment, charge: Charge) {
         let (plan, context) = (self.state.plan.load_full(), &self.state.context);
         for (check, account) in self.accounts.iter().filter_map(|(check, it)| Some((check.at_start()?, it))) {
             // The rule may have been edited since. Its later forms keep its queue.
             let has_its_queue =
                 |it: &&dyn StartCheck| it.queue().map(Arc::as_ptr) == check.queue().map(Arc::as_ptr);
             let present = plan.steps.iter().filter_map(Step::at_start).find(has_its_queue).unwrap_or(check);
+            let moved = charge
+                .in_fallback
+                .filter(|in_fallback| *in_fallback != account.in_fallback)
+                .map(|in_fallback| Account { in_fallback, ..account.clone() });
             // A store is told in the background.
-            drop(adjust(context, present, account, adjustment, self.started));
+            drop(adjust(context, present, moved.as_ref().unwrap_or(account), adjustment, charge.at));
         }
     }
 }
@@ -91,10 +155,8 @@ impl Call<'_, '_> {
     /// It ends once a shared rule's store has been told.
     pub async fn settle(self, cost: u32, age: std::time::Duration) {
         let estimate = self.details.count;
-        self.adjust(crate::clock::nanos(age), |_, started| {
-            Adjustment::between(estimate, cost, started, false)
-        })
-        .await;
+        self.adjust(crate::clock::nanos(age), |_, started| Adjustment::between(estimate, cost, started))
+            .await;
     }
 
     /// Forgets what this call's keys have spent under flow rules with `by`, and ends a [`pause`](Self::pause) of them.

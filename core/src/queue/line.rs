@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{LineView, Pause, Position, Waiter, Wakers};
+use super::{LineView, Position, SkippedTurn, Waiter, Wakers};
 use crate::Criticality;
 use crate::slot::QueueTerms;
 
@@ -54,7 +54,7 @@ pub(super) struct Line {
     /// When the last timer that came late was due, and when it came.
     pub(super) late_timer: (u64, u64),
     next_inspection: u64,
-    pause: Pause,
+    skipped: SkippedTurn,
     pub(super) standing_since: u64,
 }
 
@@ -69,7 +69,7 @@ impl Line {
             has_hung_calls: false,
             late_timer: (0, 0),
             next_inspection: 0,
-            pause: Pause::default(),
+            skipped: SkippedTurn::default(),
             standing_since: now,
         }
     }
@@ -184,8 +184,8 @@ impl Line {
         wakers.extend(self.order.values().filter_map(|waiter| waiter.notify(None, now)?));
     }
 
-    pub(super) fn pause(&mut self, pause: Pause) {
-        self.pause = self.pause.max(pause);
+    pub(super) fn skip(&mut self, skipped: SkippedTurn) {
+        self.skipped = self.skipped.max(skipped);
     }
 
     pub(super) fn view(&self, waiter: &Waiter, now: u64) -> LineView {
@@ -197,6 +197,6 @@ impl Line {
                 .max(now)
                 .saturating_add((depth * depth.min(4)) * (self.grace() / LOOKS_IN_A_GRACE))
         });
-        LineView { next_look, pause: self.pause }
+        LineView { next_look, skipped: self.skipped }
     }
 }

@@ -17,7 +17,7 @@ pub use line::Ahead;
 use line::Line;
 use once_cell::race::OnceBox;
 use smallvec::SmallVec;
-pub(crate) use waiter::{Position, Waiter};
+pub(crate) use waiter::{Position, Waiter, Wakeup};
 
 use crate::slot::{Attempt, QueueTerms};
 use crate::status::QueueStatus;
@@ -31,6 +31,9 @@ const WOKEN_BY_A_LEAVER: usize = 2;
 pub const LONGEST_CATCH_UP: u64 = 10_000_000;
 /// See [`LONGEST_CATCH_UP`].
 pub const TURN_SHARES: u64 = 16;
+
+/// Nothing tells when a refusal that was not forecast is over, and a turn may last for hours.
+const LONGEST_BLIND_SKIP: u64 = 100_000_000;
 
 /// Woken once no lock is held.
 type Wakers = SmallVec<[Waker; 2]>;
@@ -169,14 +172,14 @@ pub(crate) struct Place {
 pub(crate) struct LineView {
     /// When to see whether the first call has come for its turn, unless this is the first.
     pub(crate) next_look: Option<u64>,
-    pub(crate) pause: Pause,
+    pub(crate) skipped: SkippedTurn,
 }
 
 /// A turn that goes by unused, because another rule has refused its call.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Pause {
+pub(crate) struct SkippedTurn {
     pub(crate) until: u64,
-    /// Whether that rule forecasts its refusals, so that the pause may end as soon as it would admit a call.
+    /// Whether that rule forecasts its refusals, so that it may end as soon as it would admit a call.
     pub(crate) may_end_early: bool,
 }
 
@@ -206,8 +209,9 @@ impl Place {
 
     /// Lets this call's turn go by unused.
     pub(crate) fn skip_turn(&self, now: u64, may_end_early: bool) {
-        let until = now.saturating_add(self.terms.turn.unwrap_or(0));
-        self.queue.with_line(self.terms.key, |line, _| line.pause(Pause { until, may_end_early }));
+        let longest = if may_end_early { u64::MAX } else { LONGEST_BLIND_SKIP };
+        let until = now.saturating_add(self.terms.turn.unwrap_or(0).min(longest));
+        self.queue.with_line(self.terms.key, |line, _| line.skip(SkippedTurn { until, may_end_early }));
     }
 
     pub(crate) fn leave(self, now: u64) {

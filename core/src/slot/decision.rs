@@ -75,12 +75,6 @@ impl Refusal {
         Self { retry, quota: None }
     }
 
-    /// When the call would pass.
-    #[doc(hidden)]
-    pub fn retry(&self) -> Retry {
-        self.retry
-    }
-
     /// Says what is left of the limit.
     #[inline]
     #[must_use]

@@ -1,7 +1,7 @@
 //! The contract between the engine and the checks that a call passes. The built-in rules use it too.
 //!
 //! A [`Slot`] is asked, for each resource, which [`Check`]s apply. That happens when the resource is first
-//! seen and on every reload, so a call only runs down a ready list. A check refuses or reserves; if a later
+//! seen and when its rules change, so a call only runs down a ready list. A check refuses or reserves; if a later
 //! one refuses, the earlier reservations are handed back. A check of your own is asked once, when the call arrives,
 //! and its reservation is kept while the call waits in a rule's queue.
 //!

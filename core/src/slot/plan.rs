@@ -69,7 +69,7 @@ pub(crate) struct Plan {
     pub(crate) queues: bool,
     /// Whether a rule's limit may fall while no call comes.
     pub(crate) cools: bool,
-    /// Whether it has one step, which may be able to decide without knowing the call.
+    /// Whether it has one step, which may be able to decide with no ledger.
     is_lone: bool,
     pub(super) listed: Option<Box<Listed>>,
 }

@@ -44,6 +44,11 @@ pub trait StartCheck {
         None
     }
 
+    /// Whether it decides without its store for now.
+    fn is_in_fallback(&self) -> bool {
+        false
+    }
+
     /// Changes what an account has spent. A store is told whether or not the result is awaited.
     fn adjust(&self, _account: &Account, _adjustment: Adjustment, _now: u64) -> Option<Delivery> {
         None
@@ -63,11 +68,11 @@ pub trait StartCheck {
 pub struct Account {
     /// `None` if all calls share one state.
     pub key: Option<String>,
-    /// The key's limit.
-    pub limit: f64,
-    /// Its limit while a shared rule's store is away, if that is not the rule's own.
+    /// The key's limit, if that is not the rule's own, which an edit may change.
+    pub limit_override: Option<f64>,
+    /// Likewise while a shared rule's store is away.
     pub local_override: Option<f64>,
-    /// Whether the store was away when the call started.
+    /// Whether the call was counted without the store.
     pub in_fallback: bool,
 }
 
@@ -90,8 +95,10 @@ pub enum Adjustment {
 }
 
 impl Adjustment {
-    pub(crate) fn between(estimate: u32, cost: u32, started: u64, is_exact: bool) -> Option<Self> {
-        let credit = (cost < estimate).then(|| Self::Credit { permits: estimate - cost, started, is_exact });
+    /// For a call that started about then.
+    pub(crate) fn between(estimate: u32, cost: u32, started: u64) -> Option<Self> {
+        let credit =
+            (cost < estimate).then(|| Self::Credit { permits: estimate - cost, started, is_exact: false });
         credit.or((cost > estimate).then(|| Self::Charge(cost - estimate)))
     }
 }
@@ -114,6 +121,13 @@ pub struct Profile {
     pub pooled: bool,
     /// Zero if it treats all calls of the resource alike. Otherwise equal for checks that group calls the same way.
     pub grouping: u64,
+}
+
+impl Profile {
+    /// Whether `other` treats all calls in a line of this check alike. In a pooled line they may be of other resources.
+    pub(crate) fn lines_share(self, other: Self) -> bool {
+        !self.pooled && (other.grouping == 0 || other.grouping == self.grouping)
+    }
 }
 
 /// How one call may wait for one rule.

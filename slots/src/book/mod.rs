@@ -70,8 +70,10 @@ impl RuleBook {
         let _editing = lock(&self.editing);
         let mut contents = Contents::clone(&self.contents.load());
         let result = change(&mut contents);
-        let targets = contents.layers.iter().filter_map(|layer| layer.system.as_ref()?.rule.max_queue_delay);
-        self.delays.set_target(targets.min().map(nanos));
+        // A dry run's target counts only if none is enforced, since it would change when a queue stands.
+        let rules = contents.layers.iter().filter_map(|layer| Some(&layer.system.as_ref()?.rule));
+        let targets = rules.filter_map(|rule| Some((rule.dry_run, rule.max_queue_delay?)));
+        self.delays.set_target(targets.min().map(|(_, target)| nanos(target)));
         self.contents.store(Arc::new(contents));
         result
     }

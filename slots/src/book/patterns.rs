@@ -15,7 +15,7 @@ pub(super) enum Patterns {
 
 impl Patterns {
     pub(super) fn new<'a>(patterns: impl Iterator<Item = &'a str> + Clone) -> Self {
-        let mut builder = RegexSetBuilder::new(patterns.clone().map(|pattern| format!(r"\A(?:{pattern})\z")));
+        let mut builder = RegexSetBuilder::new(patterns.clone().map(crate::rule::validate::anchored));
         // Validation has bounded each pattern's size already.
         match builder.size_limit(usize::MAX).dfa_size_limit(CACHE_BYTES).build() {
             Ok(set) => Self::Together(set),

@@ -103,7 +103,7 @@ impl<'a> Reviewer<'a> {
         let busy = self.busy.get_or_init(|| {
             let most = if self.review == Review::Step { NAMES_IN_A_STEP } else { MOST_NAMES };
             let is_unguarded =
-                |it: &Resource| it.statistics().total.passed >= TELLING_CALLS.into() && it.rules().is_empty();
+                |it: &Resource| !it.has_rules() && it.statistics().total.passed >= TELLING_CALLS.into();
             let called =
                 self.engine.some_called_resources(most).into_iter().filter(|it| it.name() != OVERFLOW_NAME);
             called.map(|resource| (resource.clone(), is_unguarded(&resource))).collect()

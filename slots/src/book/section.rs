@@ -69,9 +69,15 @@ impl<R: ResourceRule> Section<R> {
         let are_same = |a: &[Arc<Loaded<R>>], b: &[Arc<Loaded<R>>]| {
             a.iter().map(Arc::as_ptr).eq(b.iter().map(Arc::as_ptr))
         };
-        for (_, rules) in &self.exact {
-            let name = limits.shorten(rules[0].rule.resource());
-            if !other.is_some_and(|other| are_same(rules, other.exact(&name, limits))) {
+        // In the order in which they lie in memory.
+        for loaded in self.all.iter().filter(|loaded| !loaded.rule.is_pattern()) {
+            let name = limits.shorten(loaded.rule.resource());
+            let differs = |other: &Self| {
+                let own = self.exact(&name, limits);
+                own.first().is_some_and(|first| Arc::ptr_eq(first, loaded))
+                    && !are_same(own, other.exact(&name, limits))
+            };
+            if !changes.names.contains(&*name) && other.is_none_or(differs) {
                 changes.names.insert(name.into_owned());
             }
         }

@@ -10,6 +10,7 @@ use crate::pair::{AtomicPair, Pair};
 use crate::thinner::Thinner;
 use crate::{BreakerRule, Trigger};
 
+const MINUTE: u64 = 60_000_000_000;
 const CALLS: u8 = 0;
 const BAD: u8 = 1;
 /// A round's number must fit in a call's token beside a flag.
@@ -55,6 +56,8 @@ pub(super) struct Circuit {
     counts: LeapArray,
     ramp: Thinner,
     errors_in_a_row: AtomicU32,
+    /// In minutes since the epoch.
+    last_error: AtomicU32,
 }
 
 impl From<Pair> for Phase {
@@ -89,6 +92,12 @@ impl From<Phase> for Pair {
 }
 
 impl Phase {
+    fn has_all_probes_out(self, policy: &Policy, now: u64) -> bool {
+        self.state == BreakerState::HalfOpen
+            && now < self.deadline
+            && self.probes_sent >= policy.probes.max(self.probes_passed + 1)
+    }
+
     fn turn(self, state: BreakerState, deadline: u64) -> Self {
         Self {
             state,
@@ -163,7 +172,13 @@ impl Policy {
 impl Circuit {
     pub(super) fn new(policy: &Policy) -> Self {
         let counts = LeapArray::new(policy.window, policy.buckets, 2, 0);
-        Self { phase: AtomicPair::new((0, 0)), counts, ramp: Thinner::new(), errors_in_a_row: 0.into() }
+        Self {
+            phase: AtomicPair::new((0, 0)),
+            counts,
+            ramp: Thinner::new(),
+            errors_in_a_row: 0.into(),
+            last_error: 0.into(),
+        }
     }
 
     /// Goes on from a circuit with another window. Its probes will report to it, so this one sends its own.
@@ -172,6 +187,7 @@ impl Circuit {
         self.change(|_| (Some(phase.turn(phase.state, phase.deadline)), ()));
         if policy.judges_like(old_policy) {
             self.errors_in_a_row.store(before.errors_in_a_row.load(Relaxed), Relaxed);
+            self.last_error.store(before.last_error.load(Relaxed), Relaxed);
             for lane in [CALLS, BAD] {
                 self.counts.add(now, lane, before.counts.sum(before.counts.present(now), lane));
             }
@@ -198,6 +214,13 @@ impl Circuit {
     /// Whether it would admit a call, and has waited long enough for any probe.
     pub(super) fn is_at_rest(&self, now: u64) -> bool {
         now >= self.phase().deadline
+    }
+
+    /// Whether it is closed, and holds only a run of errors that ended over an hour ago.
+    pub(super) fn failed_long_ago(&self, now: u64) -> bool {
+        self.admits_all(now)
+            && self.errors_in_a_row.load(Relaxed) > 0
+            && now / MINUTE > u64::from(self.last_error.load(Relaxed)) + 60
     }
 
     /// One that stays open until `deadline`.
@@ -229,12 +252,7 @@ impl Circuit {
         self.change(|phase| match phase.state {
             BreakerState::Closed => (None, self.ramp(policy, phase.deadline.saturating_sub(now))),
             BreakerState::Open if now < phase.deadline => (None, Err(Retry::After(phase.deadline - now))),
-            BreakerState::HalfOpen
-                if now < phase.deadline
-                    && phase.probes_sent >= policy.probes.max(phase.probes_passed + 1) =>
-            {
-                (None, Err(Retry::Unknown))
-            }
+            _ if phase.has_all_probes_out(policy, now) => (None, Err(Retry::Unknown)),
             _ => {
                 let overdue = phase.probes_sent > phase.probes_passed && now >= phase.deadline;
                 let round = match phase.state {
@@ -269,6 +287,11 @@ impl Circuit {
             .then(|| Retry::After(phase.deadline - now))
     }
 
+    /// Like [`retry`](Self::retry), and also while it waits for its probes.
+    pub(super) fn forecast(&self, policy: &Policy, now: u64) -> Option<Retry> {
+        self.retry(now).or_else(|| self.phase().has_all_probes_out(policy, now).then_some(Retry::Unknown))
+    }
+
     /// Frees the place of a probe that gave no verdict.
     pub(super) fn release(&self, probe: Probe) {
         if let Some(round) = probe {
@@ -298,15 +321,16 @@ impl Circuit {
     #[inline]
     fn count(&self, policy: &Policy, round: u32, bad: bool, now: u64) -> Change {
         let trips = match policy.trigger {
-            Trigger::ConsecutiveErrors(most) => self.count_in_a_row(bad) > most,
+            Trigger::ConsecutiveErrors(most) => self.count_in_a_row(bad, now) > most,
             _ => self.count_in_window(policy, bad, now),
         };
         let opened = |phase: Phase| phase.turn(BreakerState::Open, now + policy.open_for);
         trips.then(|| self.change(|phase| ((phase.round == round).then(|| opened(phase)), ())).1)?
     }
 
-    fn count_in_a_row(&self, bad: bool) -> u64 {
+    fn count_in_a_row(&self, bad: bool, now: u64) -> u64 {
         if bad {
+            self.last_error.store((now / MINUTE) as u32, Relaxed);
             return u64::from(
                 self.errors_in_a_row.update(Relaxed, Relaxed, |errors| errors.saturating_add(1)),
             ) + 1;

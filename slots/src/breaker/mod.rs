@@ -63,7 +63,9 @@ impl BreakerCheck {
             return Arc::clone(before);
         }
         let policy = Policy::new(&loaded.rule);
-        let before = before.filter(|before| before.scope.has_keys_of(&scope));
+        // Listeners were told that the circuits of a discarded one have closed.
+        let before =
+            before.filter(|before| before.scope.has_keys_of(&scope) && !before.discarded.load(Relaxed));
         let adopted = before.as_ref().filter(|before| policy.counts_like(&before.policy));
         let fresh = || States::new(scope.is_keyed(), tables, || Circuit::new(&policy));
         let check = Self {
@@ -174,6 +176,15 @@ impl BreakerCheck {
         worst
     }
 
+    fn ask_circuit(&self, attempt: &Attempt<'_>, ask: impl Fn(&Circuit) -> Option<Retry>) -> Option<Retry> {
+        let mut room = KeyRoom::default();
+        let subject = self.scope.subject(attempt, &mut room).filter(|_| self.loaded.rule.force.is_none())?;
+        match &self.states {
+            States::Single(circuit) => ask(circuit),
+            States::Keyed(table) => table.read(subject.key.as_deref()?, attempt.now(), 0.0, self, ask),
+        }
+    }
+
     fn each_circuit(&self, mut visit: impl FnMut(Option<&str>, &Circuit)) {
         match &self.states {
             States::Single(circuit) => visit(None, circuit),
@@ -227,14 +238,7 @@ impl Check for BreakerCheck {
     }
 
     fn refused_elsewhere(&self, attempt: &Attempt<'_>) -> Option<Retry> {
-        let mut room = KeyRoom::default();
-        let subject = self.scope.subject(attempt, &mut room).filter(|_| self.loaded.rule.force.is_none())?;
-        match &self.states {
-            States::Single(circuit) => circuit.retry(attempt.now()),
-            States::Keyed(table) => {
-                table.read(subject.key.as_deref()?, attempt.now(), 0.0, self, |it| it.retry(attempt.now()))
-            }
-        }
+        self.ask_circuit(attempt, |circuit| circuit.retry(attempt.now()))
     }
 
     fn report(&self, now: u64, status: &mut RuleStatus) {
@@ -268,15 +272,19 @@ impl StartCheck for BreakerCheck {
     }
 
     fn forecast(&self, attempt: &Attempt<'_>) -> Option<Retry> {
-        self.refused_elsewhere(attempt)
+        self.ask_circuit(attempt, |circuit| circuit.forecast(&self.policy, attempt.now()))
     }
 
-    /// A breaker that is only waiting to probe does not keep a resource that nobody calls.
+    /// A breaker that is only waiting to probe, or failed long ago, does not keep a resource that nobody calls.
     fn spent(&self, now: u64) -> f64 {
         let mut most = 0.0;
         self.each_circuit(|_, circuit| {
             let waits_to_probe = circuit.state() != BreakerState::Closed && circuit.is_at_rest(now);
-            most = if waits_to_probe { most } else { circuit.spent(now).max(most) };
+            most = if waits_to_probe || circuit.failed_long_ago(now) {
+                most
+            } else {
+                circuit.spent(now).max(most)
+            };
         });
         most
     }

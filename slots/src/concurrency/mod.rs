@@ -2,20 +2,19 @@
 
 mod adaptive;
 mod controller;
-mod gauge;
 mod stuck;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use adaptive::AdaptiveLimit;
-pub(crate) use gauge::Gauge;
 use sluicegate_core::internal::{Profile, Queue, QueueTerms, StartCheck, fence, nanos};
 use sluicegate_core::slot::{Attempt, Check, Completion, Decision, Grant, Planner, Refusal, Retry, Ticket};
 use sluicegate_core::status::{HotKey, RuleStatus};
 
 use crate::ConcurrencyRule;
 use crate::book::Loaded;
+use crate::gauge::Gauge;
 use crate::keyed::{Handle, Record, StatePolicy, States, Table, TableSettings};
 use crate::observed::{Observed, Relation};
 use crate::scope::{Scope, Subject};

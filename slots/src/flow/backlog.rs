@@ -38,6 +38,7 @@ impl<M: Meter> FlowCheck<M> {
             }
             self.meter.refund(state, taken.stamp, demand.count, demand.limit);
         }
+        self.settings.expect_backlog();
         self.settings.deferred.with(backlog.key, demand.now, |starts| {
             starts.catch_up(&self.meter, state, demand);
             let refusal = |starts: &Starts| self.availability_among(state, demand, backlog, Some(starts));

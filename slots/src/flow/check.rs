@@ -13,12 +13,10 @@ use super::backlog::{Backlog, DEFERRED};
 use super::meter::{Availability, Demand, Meter, Stamp, Taken};
 use super::settings::FlowSettings;
 use crate::Algorithm;
-use crate::keyed::{Handle, Opened, Record, StatePolicy, States, Summary, Table};
+use crate::keyed::{Handle, Opened, Record, States, Table};
 use crate::scope::Subject;
 use crate::selector::KeyRoom;
 
-/// How far off a caller may be about the age of a call.
-const LONGEST_SLACK: u64 = 2_000_000_000;
 const SHUT: Availability = Availability { retry: Some(Retry::Never), remaining: 0, reset_after: 0 };
 
 pub(super) struct FlowCheck<M: Meter> {
@@ -241,34 +239,6 @@ impl<M: Meter> FlowCheck<M> {
     }
 }
 
-impl<M: Meter> StatePolicy<M::State> for FlowCheck<M> {
-    fn fresh(&self) -> M::State {
-        self.meter.fresh()
-    }
-
-    fn spent(&self, record: &Record<M::State>, now: u64) -> f64 {
-        self.meter.spent(&record.state, now, record.limit)
-    }
-
-    /// All permits count as spent with the last, so that none is freed early.
-    fn summarize(&self, record: &Record<M::State>, now: u64) -> Option<Summary> {
-        let history = self.meter.history(&record.state, now, record.limit);
-        Some(Summary { time: history.last()?.0, permits: history.iter().map(|(_, count)| count).sum() })
-    }
-
-    fn weigh(&self, summary: Summary, now: u64) -> f64 {
-        let limit = self.settings.loaded.rule.limit.max(f64::MIN_POSITIVE);
-        let counts = now < self.meter.expiry(&Demand::new(summary.time, summary.permits, limit));
-        if counts { summary.permits as f64 / limit.max(1.0) } else { 0.0 }
-    }
-
-    fn restore(&self, summary: Summary, now: u64, limit: f64) -> M::State {
-        let state = self.meter.fresh();
-        self.meter.restore(&state, &[(summary.time, summary.permits)], now, limit);
-        state
-    }
-}
-
 impl<M: Meter> Check for FlowCheck<M> {
     fn reserve(&self, attempt: &Attempt<'_>) -> Decision {
         match &self.states {
@@ -380,6 +350,7 @@ impl<M: Meter> StartCheck for FlowCheck<M> {
     }
 
     fn queue_terms(&self, attempt: &Attempt<'_>) -> Option<QueueTerms> {
+        self.settings.expect_backlog();
         let mut room = KeyRoom::default();
         let subject = self.settings.scope.subject(attempt, &mut room).filter(|_| M::COUNTS_STARTS)?;
         let rule = &self.settings.loaded.rule;
@@ -396,35 +367,11 @@ impl<M: Meter> StartCheck for FlowCheck<M> {
     }
 
     fn account(&self, attempt: &Attempt<'_>) -> Option<Account> {
-        let mut room = KeyRoom::default();
-        let subject = self.settings.scope.subject(attempt, &mut room).filter(|_| M::COUNTS_STARTS)?;
-        let limit = subject.limit.unwrap_or(self.settings.loaded.rule.limit);
-        Some(Account {
-            key: subject.key.map(Into::into),
-            limit,
-            local_override: subject.limit,
-            in_fallback: false,
-        })
+        self.account_of(attempt)
     }
 
     fn adjust(&self, account: &Account, adjustment: Adjustment, now: u64) -> Option<Delivery> {
-        let limit = account.local_override.unwrap_or(self.settings.loaded.rule.limit);
-        let (key, limit) = (account.key.as_deref(), Some(limit).filter(|limit| *limit > 0.0)?);
-        let adjust = |state: &M::State| match adjustment {
-            Adjustment::Charge(permits) => {
-                self.meter.overdraw(state, &Demand::new(now, permits.into(), limit))
-            }
-            Adjustment::Credit { permits, started, is_exact } => {
-                let slack = if is_exact { 0 } else { LONGEST_SLACK.min(self.settings.per / 10) };
-                self.meter.credit(state, &Demand::new(started, permits.into(), limit), slack);
-            }
-            Adjustment::Reset => self.meter.reset(state),
-        };
-        match &self.states {
-            States::Single(state) => adjust(state),
-            States::Keyed(table) => table.visit(key?, now, limit, self, |_, record| adjust(&record.state))?,
-        }
-        self.settings.queue.notify(Subject::hash_of(key), now);
+        self.apply(account, adjustment, now);
         None
     }
 

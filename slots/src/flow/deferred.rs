@@ -23,6 +23,8 @@ pub(super) struct Deferred {
     /// The starts, and the calls that are looking at them.
     busy: AtomicU64,
     keys: OnceBox<Mutex<Keys>>,
+    /// The latest start that a token bucket has booked. Its state does not tell a booking from a debt.
+    pub(super) last_booking: std::sync::atomic::AtomicU64,
 }
 
 #[derive(Debug, Default)]

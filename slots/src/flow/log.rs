@@ -10,6 +10,8 @@ use crate::FlowRule;
 
 /// A rule without keys gets this much room at once, so that usual limits never allocate in a call.
 const MOST_LINES_AHEAD: f64 = 1024.0;
+/// Past so many lines more than the limit, a debt joins the newest line, which then counts from now.
+const MOST_LINES_OF_DEBT: u64 = 1024;
 
 #[derive(Debug)]
 pub(crate) struct SlidingLog {
@@ -184,7 +186,16 @@ impl Meter for SlidingLog {
     }
 
     fn overdraw(&self, log: &Mutex<Log>, demand: &Demand) {
-        self.open(log, demand.now).insert(demand.now, demand.count);
+        let mut log = self.open(log, demand.now);
+        if log.lines.len() as u64 <= demand.ceiling + MOST_LINES_OF_DEBT {
+            return log.insert(demand.now, demand.count);
+        }
+        if let Some(last) = log.lines.back_mut() {
+            *last = Line {
+                time: last.time.max(demand.now),
+                running_total: last.running_total.saturating_add(demand.count),
+            };
+        }
     }
 
     fn credit(&self, log: &Mutex<Log>, demand: &Demand, slack: u64) {

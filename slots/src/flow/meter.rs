@@ -145,6 +145,11 @@ pub(crate) trait Meter: Send + Sync + 'static {
         self.add(state, demand);
     }
 
+    /// How many of the demand's permits may go back at this age, where [`credit`](Self::credit) cannot tell.
+    fn still_counting(&self, demand: &Demand, _age: u64) -> u64 {
+        demand.count
+    }
+
     /// Takes back permits that were spent at the demand's time, give or take `slack`, as far as they still count.
     fn credit(&self, state: &Self::State, demand: &Demand, slack: u64);
 

@@ -1,10 +1,12 @@
 //! Limits on calls in a period. Each algorithm is a [`Meter`], and [`FlowCheck`] puts any of them to work.
 
+mod adjustment;
 mod backlog;
 mod calendar_window;
 mod carry_over;
 mod check;
 mod deferred;
+mod eviction;
 mod lease;
 mod log;
 mod meter;
@@ -115,7 +117,8 @@ pub(crate) fn build(
             Arc::new(assemble(settings, SlidingLog::new(rule, keyed), before, tables, planner))
         }
         (Algorithm::TokenBucket, _) => {
-            Arc::new(assemble(settings, TokenBucket::new(loaded), before, tables, planner))
+            let meter = TokenBucket::new(loaded, Arc::clone(&settings.deferred));
+            Arc::new(assemble(settings, meter, before, tables, planner))
         }
         (Algorithm::SlidingWindow | Algorithm::FixedWindow, _) => {
             let FlowCheck { settings, meter, states } =

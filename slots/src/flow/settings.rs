@@ -1,6 +1,7 @@
 //! The parts of a flow check that do not depend on its algorithm.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use sluicegate_core::Quota;
 use sluicegate_core::internal::{MAX_COUNT, Patience, Queue, nanos};
@@ -25,6 +26,8 @@ pub(crate) struct FlowSettings {
     pub(super) warm_up: Option<Box<WarmUp>>,
     pub(super) queue: Arc<Queue>,
     pub(super) deferred: Arc<Deferred>,
+    /// False while nothing can have come into those two, which spares a call by name their cache misses.
+    may_have_backlog: AtomicBool,
     pub(super) vacancies: Vacancies,
     /// Whether the algorithm alone decides, for every call, with one state.
     pub(super) is_plain: bool,
@@ -59,7 +62,9 @@ impl FlowSettings {
             warm_up.inherit(before);
         }
         let same_keys = before.filter(|before| before.scope.has_keys_of(&scope));
+        same_keys.iter().for_each(|before| before.expect_backlog());
         Self {
+            may_have_backlog: same_keys.is_some().into(),
             is_plain: scope.is_plain() && warm_up.is_none() && rule.limit > 0.0,
             limit: rule.limit,
             ceiling: rule.limit as u64,
@@ -79,7 +84,14 @@ impl FlowSettings {
     /// Whether no call waits for the rule, or has a deferred start under it.
     #[inline]
     pub(super) fn has_no_backlog(&self) -> bool {
-        self.queue.is_empty() && self.deferred.is_empty()
+        !self.may_have_backlog.load(SeqCst) || (self.queue.is_empty() && self.deferred.is_empty())
+    }
+
+    /// Must come before a call joins the queue, or a start is deferred.
+    pub(super) fn expect_backlog(&self) {
+        if !self.may_have_backlog.load(SeqCst) {
+            self.may_have_backlog.store(true, SeqCst);
+        }
     }
 
     /// Whether the rule may grant a later start. A dry run does so for any call that would have waited.

@@ -4,7 +4,7 @@ use std::any::Any;
 use std::sync::Arc;
 
 use sluicegate_core::internal::StartCheck;
-use sluicegate_core::slot::{Answers, Attempt, Check, Decision, Retry, Ticket};
+use sluicegate_core::slot::{Answers, Attempt, Check, Decision, Refusal, Retry, Ticket};
 use sluicegate_core::status::{HotKey, RuleStatus};
 use sluicegate_core::{Limits, Quota};
 
@@ -147,6 +147,10 @@ fn spell(condition: &Condition) -> String {
 impl Check for SharedCheck {
     fn reserve(&self, attempt: &Attempt<'_>) -> Decision {
         self.remote.reserve(attempt)
+    }
+
+    fn decide_alone(&self, attempt: &Attempt<'_>) -> Option<Result<(), Refusal>> {
+        self.remote.decide_alone(attempt)
     }
 
     fn ask<'a>(&'a self, attempt: &'a Attempt<'a>, askers: &'a [&'a dyn Check]) -> Answers<'a> {

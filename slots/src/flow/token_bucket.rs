@@ -4,10 +4,12 @@
 //! on with it.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use sluicegate_core::internal::nanos;
 use sluicegate_core::slot::Retry;
 
+use super::deferred::Deferred;
 use super::meter::{Availability, Demand, History, Meter, Stamp, Taken, nanos_of};
 use crate::book::Loaded;
 use crate::pair::{AtomicPair, Pair};
@@ -15,6 +17,8 @@ use crate::{FlowRule, Refill};
 
 /// Tokens are counted in millionths.
 const TOKEN: u64 = 1_000_000;
+/// A shared bucket counts in doubles, which are exact well past this.
+const MOST_GAIN_CARRIED: u64 = 1 << 50;
 /// Marks, in a stamp's cost, a call that queued.
 const QUEUED: u64 = 1 << 63;
 
@@ -23,6 +27,8 @@ pub(crate) struct TokenBucket {
     loaded: Arc<Loaded<FlowRule>>,
     /// For the rule's own limit.
     usual: Shape,
+    /// Knows when the last reservation starts, under any form of the rule.
+    deferred: Arc<Deferred>,
 }
 
 /// One key's bucket.
@@ -33,6 +39,8 @@ struct Shape {
     rate: u64,
     capacity: u64,
     stepped: bool,
+    /// For how long spent tokens may still be missing: the time to fill, and at least a period.
+    memory: u64,
 }
 
 /// A state, brought up to a moment.
@@ -64,12 +72,10 @@ impl Demand {
 impl Shape {
     fn of(rule: &FlowRule, limit: f64) -> Self {
         let millionths = |tokens: f64| (tokens * TOKEN as f64).round() as u64;
-        Self {
-            per: nanos(rule.per),
-            rate: millionths(limit).max(1),
-            capacity: millionths(rule.capacity_for(limit)),
-            stepped: rule.refill == Some(Refill::Stepped),
-        }
+        let (per, rate, capacity) =
+            (nanos(rule.per), millionths(limit).max(1), millionths(rule.capacity_for(limit)));
+        let memory = per.saturating_mul(capacity.div_ceil(rate).max(1));
+        Self { per, rate, capacity, stepped: rule.refill == Some(Refill::Stepped), memory }
     }
 
     #[inline]
@@ -80,10 +86,10 @@ impl Shape {
         }
         match wide(spent, self.per).saturating_sub(wide(elapsed, self.rate)) {
             0 => Level { since: since.max(now), spent: 0, debt: 0 },
-            debt if elapsed / 2 < self.per => Level { since, spent, debt },
+            debt if elapsed.saturating_sub(self.memory) < self.per => Level { since, spent, debt },
             debt => {
                 // Keeps `spent` small in a bucket that is never full.
-                let periods = elapsed / self.per - 1;
+                let periods = (elapsed - self.memory) / self.per;
                 Level { since: since + periods * self.per, spent: spent - periods * self.rate, debt }
             }
         }
@@ -130,14 +136,31 @@ impl Shape {
         since.saturating_add(narrow(overdraft.div_ceil(self.rate.into())))
     }
 
+    /// The tokens that it gains in a time, rounded down.
+    fn gain(&self, time: u64) -> u64 {
+        narrow(wide(time, self.rate) / u128::from(self.per))
+    }
+
+    /// The overdraft that it takes a time to pay off.
+    fn overdraft_for(&self, time: u64) -> u64 {
+        self.tokens(wide(time, self.rate))
+    }
+
     fn tokens(&self, debt: u128) -> u64 {
         narrow(debt.div_ceil(self.per.into()))
     }
 }
 
 impl TokenBucket {
-    pub(crate) fn new(loaded: &Arc<Loaded<FlowRule>>) -> Self {
-        Self { usual: Shape::of(&loaded.rule, loaded.rule.limit), loaded: Arc::clone(loaded) }
+    pub(crate) fn new(loaded: &Arc<Loaded<FlowRule>>, deferred: Arc<Deferred>) -> Self {
+        Self { usual: Shape::of(&loaded.rule, loaded.rule.limit), loaded: Arc::clone(loaded), deferred }
+    }
+
+    /// For how long reservations may have the bucket booked. An overdraft beyond the last of them is a settled cost.
+    fn booked_for(&self, shape: &Shape, missing: u64, now: u64) -> u64 {
+        let overdraft = wide(missing.saturating_sub(shape.capacity), shape.per);
+        narrow(overdraft.div_ceil(shape.rate.into()))
+            .min(self.deferred.last_booking.load(Relaxed).saturating_sub(now))
     }
 
     #[inline]
@@ -168,6 +191,7 @@ impl Meter for TokenBucket {
                 _ if overdraft > wide(demand.max_wait, shape.rate) => return None,
                 _ => {
                     let due = shape.queue_end(next, cost);
+                    self.deferred.last_booking.fetch_max(due, Relaxed);
                     Taken { stamp: [due, cost | QUEUED], delay: due.saturating_sub(demand.now) }
                 }
             };
@@ -231,9 +255,16 @@ impl Meter for TokenBucket {
         });
     }
 
+    /// After a period, the bucket is taken to have been regaining these very tokens.
+    fn still_counting(&self, demand: &Demand, age: u64) -> u64 {
+        let shape = self.shape(demand.limit);
+        let regained = if shape.stepped { 0 } else { shape.gain(age.saturating_sub(shape.per)) / TOKEN };
+        demand.count.saturating_sub(regained)
+    }
+
     fn credit(&self, bucket: &AtomicPair, demand: &Demand, slack: u64) {
         let is_stepped = self.usual.stepped;
-        // A smooth bucket that has filled up since has these tokens back already.
+        // A smooth bucket that has filled up since, or had the time to, has these tokens back already.
         let credited = |(since, spent): Pair| {
             (is_stepped || since <= demand.now + slack).then(|| (since, spent.saturating_sub(demand.cost())))
         };
@@ -255,7 +286,7 @@ impl Meter for TokenBucket {
             }
             let cost = detail & !QUEUED;
             match () {
-                // The bucket has filled up since, or has had a whole period: these tokens are back already.
+                // The bucket has filled up since, or had the time to: these tokens are back already.
                 () if since > time => (None, true),
                 () if detail & QUEUED != 0 && shape.queue_end((since, spent), cost) > time => (None, false),
                 () => (Some((since, spent.saturating_sub(cost))), true),
@@ -270,8 +301,26 @@ impl Meter for TokenBucket {
 
     fn history(&self, bucket: &AtomicPair, now: u64, limit: f64) -> History {
         let shape = self.shape(limit);
-        let spent = shape.tokens(shape.level(bucket.load(), now).debt).div_ceil(TOKEN);
-        (spent > 0).then_some((now, spent)).into_iter().collect()
+        let missing = shape.tokens(shape.level(bucket.load(), now).debt);
+        let (spent, wait) = (missing.div_ceil(TOKEN), self.booked_for(&shape, missing, now));
+        let booked = shape.gain(wait).div_ceil(TOKEN).min(spent);
+        [(now, spent - booked), (now + wait, booked)].into_iter().filter(|(_, count)| *count > 0).collect()
+    }
+
+    fn restore(&self, bucket: &AtomicPair, history: &[(u64, u64)], now: u64, limit: f64) {
+        let shape = self.shape(limit);
+        match history.last() {
+            // It gains nothing until the last reservation has started.
+            Some(&(last, _)) if last > now => {
+                let permits: u64 = history.iter().map(|(_, count)| count).sum();
+                let missing = permits.saturating_mul(TOKEN).min(shape.capacity);
+                self.deferred.last_booking.fetch_max(last, Relaxed);
+                bucket.update(|_| (Some((now, missing.saturating_add(shape.overdraft_for(last - now)))), ()));
+            }
+            _ => history
+                .iter()
+                .for_each(|&(time, count)| self.charge(bucket, &Demand::new(time, count, limit))),
+        }
     }
 
     /// Settles the time so far at the old rate. A bucket that shrinks is at worst empty, beside its queue.
@@ -281,11 +330,28 @@ impl Meter for TokenBucket {
             let level = shape.level(state, now);
             let missing = shape.tokens(level.debt);
             let queued = missing.saturating_sub(shape.capacity);
-            let kept =
-                if next.capacity == 0 { missing } else { (missing - queued).min(next.capacity) + queued };
+            // Reservations keep their starts, so a faster bucket must not hand the same time out again.
+            let booked = queued.max(next.overdraft_for(self.booked_for(&shape, missing, now)));
+            let kept = if next.capacity == 0 {
+                missing
+            } else {
+                (missing - queued).min(next.capacity).saturating_add(booked)
+            };
             // Calls go on during a reload, so the state may be later than its `now`.
-            let since = if shape.stepped && next.stepped { level.since } else { level.since.max(now) };
-            ((state != (0, 0)).then_some((since, kept)), ())
+            let gained = next.gain(now.saturating_sub(level.since));
+            let handed = match (shape.stepped, next.stepped) {
+                (true, true) => (level.since, kept),
+                // The time stays, so that calls from before the edit can still be credited. If the rate falls it
+                // cannot: the old form decides until the plan is swapped, and would see a refill.
+                (false, false)
+                    if gained < MOST_GAIN_CARRIED
+                        && wide(next.rate, shape.per) >= wide(shape.rate, next.per) =>
+                {
+                    (level.since, kept.saturating_add(gained))
+                }
+                _ => (level.since.max(now), kept),
+            };
+            ((state != (0, 0)).then_some(handed), ())
         });
     }
 }

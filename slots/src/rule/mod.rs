@@ -64,6 +64,12 @@ macro_rules! scope_methods {
             value.and_then(|value| self.overrides.get(value)).map_or(self.limit, |limit| *limit)
         }
 
+        /// Whether it counts other calls than all those of one resource, for the console.
+        #[doc(hidden)]
+        pub fn is_scoped(&self) -> bool {
+            self.scope().is_scoped()
+        }
+
         pub(crate) fn scope(&self) -> ScopeFields<'_> {
             ScopeFields {
                 by: self.by.as_ref(),

@@ -23,10 +23,15 @@ pub(crate) fn whole_name_pattern(pattern: &str) -> Result<Regex, String> {
         regex_syntax::Error::Translate(error) => error.kind().to_string(),
         other => other.to_string(),
     })?;
-    RegexBuilder::new(&format!(r"\A(?:{pattern})\z"))
+    RegexBuilder::new(&anchored(pattern))
         .size_limit(MAX_PATTERN_BYTES)
         .build()
         .map_err(|error| error.to_string())
+}
+
+/// A pattern that matches whole texts only.
+pub(crate) fn anchored(pattern: &str) -> String {
+    format!(r"\A(?:{pattern})\z")
 }
 
 /// The fields that say which calls a limit counts.

@@ -19,8 +19,8 @@ use sluicegate_core::slot::{
 use sluicegate_core::status::Reading;
 
 use crate::SystemRule;
-use crate::concurrency::Gauge;
 use crate::flow::{self, Counts, Demand, Meter, Window};
+use crate::gauge::Gauge;
 
 /// One check serves every resource.
 pub(crate) struct SystemCheck {
@@ -162,5 +162,13 @@ impl Check for SystemCheck {
 impl StartCheck for SystemCheck {
     fn profile(&self) -> Profile {
         Profile::default()
+    }
+
+    /// What it sheds by chance cannot be foreseen.
+    fn forecast(&self, attempt: &Attempt<'_>) -> Option<Retry> {
+        let mut cap = self.in_flight.iter().zip(self.rule.max_concurrency);
+        let is_full = cap.any(|(gauge, limit)| gauge.calls_with_elders(Some(&self.inbound)) >= limit as u64);
+        let is_busy = is_full || self.is_too_slow(attempt.now());
+        self.qps_retry(attempt).or(is_busy.then_some(Retry::Unknown)).filter(|_| attempt.is_inbound())
     }
 }

@@ -171,3 +171,14 @@ fn a_call_on_a_new_name_does_not_wait_for_a_reload_and_gets_its_rules() {
         go_on.send(()).unwrap();
     });
 }
+
+#[test]
+fn a_name_that_failed_once_long_ago_makes_room() {
+    let breaker = BreakerRule::new(".*", Trigger::ConsecutiveErrors(5)).regex(true);
+    let rig = Rig::built(Engine::builder().max_resources(3), RuleSet::new().with(breaker));
+    ["b", "c"].into_iter().for_each(|name| rig.engine.try_enter(name).unwrap().fail());
+    for (minutes, name, is_tracked) in [(30, "soon", false), (62, "late", true)] {
+        drop(rig.at(secs(60 * minutes)).engine.try_enter(name));
+        assert_eq!(rig.engine.find_resource(name).is_some(), is_tracked, "{name}");
+    }
+}

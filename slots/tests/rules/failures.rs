@@ -109,3 +109,36 @@ fn a_pause_tells_arguments_apart_and_a_missing_value_from_any_other() {
     pollster::block_on(call().arg("ann").reset());
     assert!(!passes(call().arg("bob")));
 }
+
+#[test]
+fn a_pooled_breaker_that_is_moved_to_other_names_starts_closed_and_goes_on_telling() {
+    let on = |pattern: &str| {
+        let mut rule = touchy_breaker().id("moved").regex(true).pooled(true);
+        rule.resource = pattern.into();
+        rule
+    };
+    let rig = Rig::new(on("a"));
+    let changes = rig.watch_breakers();
+    rig.enter().fail();
+    rig.reload(on("new"));
+    rig.engine.try_enter("new").unwrap().fail();
+    assert_eq!(
+        changes(),
+        [BreakerState::Open, BreakerState::Closed, BreakerState::Open].map(|to| (None, to))
+    );
+}
+
+#[test]
+fn pauses_that_are_over_leave_room_for_those_by_other_keys() {
+    let rig = Rig::with_rules(RuleSet::new());
+    rig.user("eve").pause(secs(1000));
+    for (second, name) in (0..40).map(|number| (2 * number, format!("key{number}"))) {
+        let call = || rig.resource.call().key(&name, 1);
+        rig.at(secs(second));
+        call().pause(secs(1));
+        assert_eq!(passes(1, &call()), 0, "{name}");
+    }
+    rig.user("ann").pause(secs(2000));
+    block_on(rig.user("ann").reset());
+    assert_eq!(["ann", "eve"].map(|user| passes(1, &rig.user(user))), [1, 0]);
+}

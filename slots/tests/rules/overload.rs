@@ -144,3 +144,14 @@ fn an_adaptive_limit_keeps_room_for_more_critical_calls() {
         assert_eq!(held.each_ref().map(Vec::len), expected);
     }
 }
+
+#[test]
+fn a_dry_runs_shorter_delay_does_not_make_a_queue_stand() {
+    let rig = Rig::new(SystemRule::new().max_queue_delay(ms(100)));
+    let trial = SystemRule::new().max_queue_delay(ms(5)).dry_run(true);
+    rig.engine.source("trial").load(RuleSet::new().with(trial)).unwrap();
+    for delay in [10; 100].into_iter().chain([150]) {
+        rig.clock.advance(ms(10));
+        assert_eq!(passes(1, &rig.call().inbound().queued_for(ms(delay))), 1, "{delay}");
+    }
+}

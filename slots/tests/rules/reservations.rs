@@ -48,3 +48,24 @@ fn a_new_rule_for_other_origins_counts_each_ones_last_second() {
     rig.reload(FlowRule::new("a", 5).origin(OTHER_ORIGINS));
     assert_eq!(["web", "app"].map(|origin| passes(9, &rig.call().origin(origin))), [2, 5]);
 }
+
+#[test]
+fn after_any_edit_new_reservations_leave_room_for_the_old_ones() {
+    let rule =
+        |algorithm, limit| FlowRule::new("a", limit).id("edited").algorithm(algorithm).max_wait(secs(10));
+    for (before, after) in
+        Algorithm::ALL.iter().flat_map(|it| Algorithm::ALL.iter().map(move |next| (*it, *next)))
+    {
+        let rig = Rig::new(rule(before, 5));
+        let reserve_all =
+            || std::iter::from_fn(|| rig.call().reserve().ok()).map(|it| it.into_entry().waited());
+        let mut starts: Vec<_> = reserve_all().take(40).collect();
+        rig.reload(rule(after, 10));
+        starts.extend(reserve_all());
+        // From the third second on, where no burst is left over.
+        let in_second = |second| starts.iter().filter(|start| start.as_secs() == second).count();
+        let counts: Vec<_> = (2..10).map(in_second).collect();
+        assert!(counts.iter().sum::<usize>() <= 81 && counts[7] >= 9, "{before} to {after}: {counts:?}");
+        assert!(counts[..4].iter().all(|count| *count <= 10), "{before} to {after}: {counts:?}");
+    }
+}

@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 use pollster::block_on;
-use sluicegate_slots::{Algorithm, FlowRule};
+use sluicegate_slots::{Algorithm, FlowRule, RuleSet};
 
 use crate::rig::{Rig, Task, burst_of, each_algorithm, each_form, ms, passes, secs};
 
@@ -150,4 +150,92 @@ fn a_debt_goes_to_the_rule_as_it_has_been_edited() {
         entry.settle(5000);
         assert_eq!(rig.at(secs(100)).passes(1), 0, "{rule}");
     }
+}
+
+#[test]
+fn a_large_bucket_takes_a_credit_for_as_long_as_it_has_not_refilled() {
+    let rig = Rig::new(FlowRule::new("a", 10).algorithm(Algorithm::TokenBucket).burst(10_000));
+    let mut entry = rig.call().estimate(5000).try_enter().unwrap();
+    assert_eq!(rig.at(secs(3)).passes(1), 1);
+    entry.settle(100);
+    assert_eq!(rig.call().quota().unwrap().remaining(), 10_000 - 100 - 1 + 10);
+}
+
+#[test]
+fn a_late_credit_does_not_return_tokens_that_were_regained_and_spent() {
+    let rig = Rig::new(FlowRule::new("a", 1).algorithm(Algorithm::TokenBucket).burst(100));
+    let mut entry = rig.call().estimate(100).try_enter().unwrap();
+    assert_eq!(rig.at(secs(99)).passes(200), 99);
+    entry.settle(0);
+    assert_eq!(rig.passes(200), 2);
+}
+
+#[test]
+fn a_raised_limit_pays_a_debt_off_at_its_own_rate() {
+    let rule =
+        |limit| FlowRule::new("a", limit).id("edited").algorithm(Algorithm::TokenBucket).max_wait(secs(10));
+    let rig = Rig::new(rule(10).burst(10));
+    rig.call().estimate(10).try_enter().unwrap().settle(110);
+    rig.reload(rule(1000).burst(10));
+    assert_eq!(rig.refusal().retry_after(), Some(ms(101)));
+}
+
+#[test]
+fn a_bucket_takes_a_credit_from_before_an_edit() {
+    let rule =
+        |limit| FlowRule::new("a", limit).id("edited").algorithm(Algorithm::TokenBucket).per(secs(100));
+    let rig = Rig::new(rule(100));
+    let mut entry = rig.call().estimate(90).try_enter().unwrap();
+    rig.at(secs(5)).reload(rule(200));
+    entry.settle(20);
+    assert_eq!(rig.passes(300), 200 - 20 + 5);
+}
+
+#[test]
+fn a_second_settlement_takes_back_what_the_first_has_charged() {
+    for algorithm in [Algorithm::FixedWindow, Algorithm::SlidingWindow, Algorithm::SlidingLog] {
+        let rig = Rig::new(FlowRule::new("a", 100).algorithm(algorithm));
+        let mut entry = rig.call().estimate(10).try_enter().unwrap();
+        rig.at(ms(1200));
+        [60, 100, 20].into_iter().for_each(|cost| entry.settle(cost));
+        assert_eq!(rig.passes(200), 90, "{algorithm}");
+    }
+}
+
+#[test]
+fn a_start_that_another_rule_has_put_off_is_settled_and_reset_like_any() {
+    for resets in [false, true] {
+        let bucket = FlowRule::new("a", 1000).algorithm(Algorithm::TokenBucket).max_wait(secs(1));
+        let log = FlowRule::new("a", 2000).algorithm(Algorithm::SlidingLog).per(secs(60));
+        let rig = Rig::with_rules(RuleSet::from_iter([bucket, log]));
+        drop(rig.call().count(1000).try_enter().unwrap());
+        let reservation = rig.call().estimate(900).reserve().unwrap();
+        rig.at(secs(10));
+        let mut entry = reservation.into_entry();
+        if resets {
+            block_on(rig.resource.call().reset())
+        } else {
+            entry.settle(100)
+        }
+        assert_eq!(rig.passes(2000), if resets { 1000 } else { 900 });
+        assert_eq!(rig.at(secs(20)).passes(2000), if resets { 1000 } else { 0 });
+    }
+}
+
+#[test]
+fn a_dry_run_learns_the_cost_of_a_call_that_had_no_estimate() {
+    let rig = Rig::new(FlowRule::new("a", 100).dry_run(true));
+    rig.call().estimate(0).try_enter().unwrap().settle(100);
+    assert_eq!((rig.passes(3), rig.status().would_block), (3, 3));
+}
+
+#[test]
+fn a_logs_many_debts_share_a_line_and_none_is_freed_early() {
+    let rig = Rig::new(FlowRule::new("a", 2).algorithm(Algorithm::SlidingLog).per(secs(10)));
+    for now in 0..2000 {
+        block_on(rig.at(ms(now)).call().count(0).settle(1, ms(0)));
+    }
+    // By themselves, all but the last would have expired a millisecond sooner.
+    assert_eq!(rig.refusal().retry_after(), Some(secs(10)));
+    assert_eq!(rig.at(ms(11_999)).passes(3), 2);
 }

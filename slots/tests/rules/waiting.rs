@@ -170,6 +170,47 @@ fn a_full_concurrency_limit_refuses_only_the_calls_whose_turn_comes_meanwhile() 
 }
 
 #[test]
+fn a_line_goes_on_as_soon_as_the_rule_that_refused_its_first_call_has_room() {
+    let slow = || pacer(1).per(secs(2));
+    let (cap, probing) = (ConcurrencyRule::new("a", 1), touchy_breaker().open_for(ms(1)));
+    for rules in [
+        RuleSet::new().with(slow()).with(cap.clone()),
+        RuleSet::new().with(slow().by("user")).with(cap.by("user")),
+        RuleSet::new().with(slow()).with(probing.clone()),
+        RuleSet::new().with(slow().by("user")).with(probing.by("user")),
+    ] {
+        let rig = Rig::with_rules(rules.clone());
+        let call = || rig.user("ann");
+        call().try_enter().unwrap().fail();
+        rig.at(secs(2));
+        let running = call().try_enter().unwrap();
+        let (mut tasks, mut refused) = (line_up(3, &call()), Vec::new());
+        for now in [4000, 4500] {
+            rig.at(ms(now));
+            settle(&mut tasks, |number, result| refused.push((number, result.is_err())));
+        }
+        assert_eq!(refused, [(0, true)], "{rules:?}");
+        drop(running);
+        assert_eq!(started(&play(&rig, 10, &mut tasks[1..], false)), [10, 2010], "{rules:?}");
+    }
+}
+
+#[test]
+fn a_line_goes_on_as_soon_as_the_system_has_room() {
+    let rig = Rig::with_rules(RuleSet::new().with(pacer(1)).with(SystemRule::new().max_concurrency(1)));
+    assert_eq!(rig.passes(1), 1);
+    let (mut tasks, mut refused) = (line_up(3, &rig.call().inbound()), Vec::new());
+    let running = rig.engine.call("b").inbound().try_enter().unwrap();
+    for now in [1000, 1500] {
+        rig.at(ms(now));
+        settle(&mut tasks, |number, result| refused.push((number, result.unwrap_err().kind())));
+    }
+    assert_eq!(refused, [(0, Kind::System)]);
+    drop(running);
+    assert_eq!(started(&play(&rig, 10, &mut tasks[1..], false)), [10, 1010]);
+}
+
+#[test]
 fn a_throttled_user_does_not_hold_up_the_others_in_a_common_queue() {
     let rig = Rig::with_rules(RuleSet::from_iter([pacer(10), pacer(1).by("user")]));
     assert_eq!(passes(1, &rig.user("eve")), 1);

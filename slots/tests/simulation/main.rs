@@ -1,6 +1,6 @@
 //! Random rules and callers on a manual clock, held to the promises by a checker that shares no code with the engine.
 //!
-//! `SLUICEGATE_SEEDS=2000 cargo test --release -p sluicegate-slots --test simulation` tries more of them.
+//! `SLUICEGATE_SEEDS=5000 cargo test --release -p sluicegate-slots --test simulation` tries more of them.
 
 #![cfg(test)]
 
@@ -18,9 +18,10 @@ use sluicegate_slots::{Algorithm, FlowRule, RuleSet};
 
 const SECOND: Duration = Duration::from_secs(1);
 
-/// Rare cases: hung callers, a queue before a full cap, paced calls that others hold up, heavy reservations, and a wait
-/// that is edited away.
-const TELLING_SEEDS: [u64; 12] = [110, 121, 192, 329, 466, 635, 661, 909, 1226, 1255, 1419, 1479];
+/// Rare cases: hung callers, a queue before a full cap, paced calls that others hold up, heavy reservations, a wait
+/// that is edited away, lines behind a breaker's probe, and a limit that is raised under reservations.
+const TELLING_SEEDS: [u64; 16] =
+    [110, 121, 192, 329, 466, 635, 661, 909, 1226, 1255, 1419, 1479, 4415, 6668, 7575, 9108];
 
 fn seeds() -> impl Iterator<Item = u64> {
     let count =

@@ -134,7 +134,11 @@ pub(crate) fn run(scenario: &Scenario, door: Door) -> History {
             let caller = tasks.remove(index).caller;
             match result {
                 Ok(entry) => {
-                    history.starts.push(Start { at: now, caller });
+                    // A reserved start lies between two ticks, and the later one may be in the next window.
+                    let promised = caller.arrives + entry.waited().as_millis() as u64;
+                    history
+                        .starts
+                        .push(Start { at: if door == Door::Reserve { promised } else { now }, caller });
                     running.push((
                         now + caller.work,
                         if caller.fails { Outcome::Failure } else { Outcome::Success },
@@ -157,6 +161,7 @@ pub(crate) fn run(scenario: &Scenario, door: Door) -> History {
             });
         }
     }
+    history.starts.sort_by_key(|start| start.at);
     let queued: u64 = resource.rules().iter().filter_map(|status| Some(status.queue?.waiting)).sum();
     history.left_behind = queued + resource.statistics().in_flight + tasks.len() as u64;
     history

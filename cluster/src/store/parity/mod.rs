@@ -330,3 +330,73 @@ fn calendar_periods_mean_the_same_shared() {
         }
     }
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn an_edit_keeps_the_reservations_that_a_local_rule_would_keep() {
+    let mut rig = Rig::start();
+    let rule = |algorithm, limit: u32| {
+        FlowRule::new("a", limit).id("edited").algorithm(algorithm).max_wait(SECOND * 4)
+    };
+    for &other in Algorithm::ALL {
+        for (before, after) in [(Algorithm::TokenBucket, other), (other, Algorithm::TokenBucket)] {
+            rig.begin(&[rule(before, 5)]);
+            (0..15).for_each(|_| assert!(rig.enter_both(&Call::default(), "before the edit")));
+            rig.load(&[rule(after, 10)]);
+            (0..40).for_each(|step| {
+                _ = rig.enter_both(&Call::default(), &format!("{before} to {after}, step {step}"))
+            });
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_settlement_after_an_edit_meets_the_new_limit() {
+    let mut rig = Rig::start();
+    for algorithm in [Algorithm::FixedWindow, Algorithm::SlidingLog, Algorithm::TokenBucket] {
+        for cost in [2, 7] {
+            let rule =
+                |limit: u32| FlowRule::new("a", limit).id("edited").algorithm(algorithm).per(SECOND * 100);
+            rig.begin(&[rule(100)]);
+            let entries = rig.estimate(&Call { count: 5, ..Call::default() }, "before the edit").unwrap();
+            rig.load(&[rule(10)]);
+            rig.settle(entries, cost);
+            let admitted =
+                (0..20).filter(|_| rig.enter_both(&Call::default(), &format!("{algorithm}, {cost}")));
+            assert_eq!(admitted.count() as u32, 10 - cost, "{algorithm}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_large_bucket_and_a_log_deep_in_debt_settle_as_local_ones_do() {
+    let mut rig = Rig::start();
+    rig.begin(&[FlowRule::new("a", 10).algorithm(Algorithm::TokenBucket).burst(1000)]);
+    let entries = rig.estimate(&Call { count: 500, ..Call::default() }, "a large call").unwrap();
+    rig.advance(SECOND * 3);
+    assert!(rig.enter_both(&Call::default(), "meanwhile"));
+    rig.settle(entries, 10);
+    assert!(rig.enter_both(&Call { count: 999, ..Call::default() }, "after the credit"));
+
+    rig.begin(&[FlowRule::new("a", 2).algorithm(Algorithm::SlidingLog).per(SECOND * 10)]);
+    for _ in 0..1100 {
+        rig.advance(MILLISECOND);
+        rig.settle(rig.estimate(&Call { count: 0, ..Call::default() }, "a debt").unwrap(), 1);
+    }
+    assert!(!rig.enter_both(&Call::default(), "in debt"));
+    assert!(rig.stored_fields() < 1030, "{} fields", rig.stored_fields());
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn estimates_hold_no_lease() {
+    let mut rig = Rig::start();
+    rig.begin(&[FlowRule::new("a", 1000).algorithm(Algorithm::FixedWindow)]);
+    rig.load_shared(&[FlowRule::new("a", 1000).algorithm(Algorithm::FixedWindow).lease(true)]);
+    for step in 0..1000 {
+        rig.advance(MILLISECOND / 10);
+        assert!(rig.estimate(&Call::default(), &format!("step {step}")).is_some());
+    }
+}

@@ -206,9 +206,12 @@ impl Registry {
 
     /// Plans a resource anew if its plan is from before the `wanted` generation.
     fn plan_before(&self, state: &ResourceState, whole_name: Option<&str>, wanted: u64) {
-        if state.generation.load(Acquire) >= wanted {
-            return;
+        if state.generation.load(Acquire) < wanted {
+            self.plan_under_lock(state, whole_name, wanted);
         }
+    }
+
+    fn plan_under_lock(&self, state: &ResourceState, whole_name: Option<&str>, wanted: u64) {
         let planning = lock(&state.planning);
         if state.generation.load(Acquire) >= wanted {
             return;

@@ -13,27 +13,30 @@ impl Registry {
         let reloading = lock(&self.reloading);
         let generation = self.generation.load(Relaxed) + 1;
         // Before any is planned, since one resource's rules may read another's statistics.
-        let mut long_names = Vec::new();
+        let (mut long_names, mut to_plan) = (Vec::new(), Vec::new());
         for slot in self.slots.load().iter() {
             slot.resources(&mut |whole| {
                 let name = Name { whole, kept: &self.context.limits.shorten(whole) };
                 if name.kept != crate::OVERFLOW_NAME {
-                    let state = self.insert(name, Tracking::Named(generation));
-                    long_names.extend(state.filter(|_| name.is_shortened()).map(|it| (it, whole.to_owned())));
+                    match self.insert(name, Tracking::Named(generation)) {
+                        Some(state) if name.is_shortened() => long_names.push((state, whole.to_owned())),
+                        // Planning in the slots' order reads memory in the order in which it was filled.
+                        state => to_plan.extend(state.filter(|_| affected(whole))),
+                    }
                 }
             });
         }
-        let mut to_plan = Vec::new();
         let mut unnamed = Vec::new();
         let wanted = self.generation.fetch_add(1, AcqRel) + 1;
         self.table.for_each(|_, state| {
-            if (1..generation).contains(&state.named_in.load(Relaxed)) {
+            let named_in = state.named_in.load(Relaxed);
+            if (1..generation).contains(&named_in) {
                 self.unname(state);
                 unnamed.push(Arc::downgrade(state));
             }
             // A name under the overflow is planned by its next call, which those who wait there cannot count on.
             let is_urgent = state.is_tracked() || state.plan.load().has_waiting_calls();
-            if is_urgent && (state.is_shortened() || affected(&state.name)) {
+            if is_urgent && (state.is_shortened() || (named_in != generation && affected(&state.name))) {
                 to_plan.push(Arc::clone(state));
             }
         });
@@ -46,6 +49,14 @@ impl Registry {
         long_names.into_iter().for_each(|(state, whole)| self.plan_before(&state, Some(&whole), wanted));
         to_plan.into_iter().for_each(|state| self.plan_before(&state, None, wanted));
         self.evict_after_reload(unnamed);
+    }
+
+    /// Plans one name anew, without holding up the caller for a reload.
+    pub(crate) fn replan_one(&self, name: Name<'_>) {
+        if name.kept == crate::OVERFLOW_NAME {
+            return self.replan(&|_| false);
+        }
+        self.plan_under_lock(&self.resolve(name), name.is_shortened().then_some(name.whole), u64::MAX);
     }
 
     fn unname(&self, state: &ResourceState) {

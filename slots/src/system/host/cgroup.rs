@@ -19,12 +19,12 @@ fn number(folder: &Path, file: &str) -> Option<f64> {
 
 /// The process's group for one controller, then the groups above it, whose limits hold too.
 #[derive(Debug)]
-struct Lineage {
+struct Hierarchy {
     folders: Vec<PathBuf>,
     is_v2: bool,
 }
 
-impl Lineage {
+impl Hierarchy {
     /// A version 1 controller comes first, since a mixed system's version 2 tree does not have it.
     fn find(root: &Path, controller: &str) -> Option<Self> {
         let (groups, mounts) =
@@ -66,22 +66,22 @@ impl Lineage {
 /// Limits are read on each sample, since they can be changed while a container runs.
 #[derive(Debug)]
 pub(super) struct Cgroups {
-    quota: Option<Lineage>,
-    usage: Option<Lineage>,
-    memory: Option<Lineage>,
+    quota: Option<Hierarchy>,
+    usage: Option<Hierarchy>,
+    memory: Option<Hierarchy>,
 }
 
 impl Cgroups {
     pub(super) fn find(root: &Path) -> Self {
-        let find = |controller| Lineage::find(root, controller);
+        let find = |controller| Hierarchy::find(root, controller);
         Self { quota: find("cpu"), usage: find("cpuacct"), memory: find("memory") }
     }
 
     /// The CPU seconds used so far, and the quota in cores if there is one.
     pub(super) fn cpu(&self) -> Option<(f64, Option<f64>)> {
-        let quota = self.quota.as_ref().and_then(|serial| {
-            serial.tightest(|folder| {
-                if !serial.is_v2 {
+        let quota = self.quota.as_ref().and_then(|hierarchy| {
+            hierarchy.tightest(|folder| {
+                if !hierarchy.is_v2 {
                     return Some(number(folder, "cpu.cfs_quota_us")? / number(folder, "cpu.cfs_period_us")?);
                 }
                 let max = read(folder.join("cpu.max"))?;

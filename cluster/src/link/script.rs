@@ -1,12 +1,10 @@
-//! Running the script on a connection, and how long that may take.
+//! Running the script on a connection.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use redis::{Cmd, ErrorKind, RedisResult, Value};
 use sluicegate_connect::redis::Connection;
 
-use crate::error::{Result, StoreError};
 use crate::script::Request;
 
 pub(super) struct Script {
@@ -51,12 +49,4 @@ async fn evaluate(
         Value::BulkString(bytes) => Ok(bytes),
         _ => Err((ErrorKind::UnexpectedReturnType, "the reply is not the script's").into()),
     }
-}
-
-pub(super) async fn within<T>(patience: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
-    tokio::time::timeout(patience, work).await.unwrap_or_else(|_| Err(silence(patience)))
-}
-
-pub(super) fn silence(patience: Duration) -> StoreError {
-    StoreError::unreachable(format_args!("no answer within {}", humantime::format_duration(patience)))
 }

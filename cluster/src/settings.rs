@@ -1,12 +1,9 @@
 //! What a store's URL says. Errors never quote it, because in a malformed one a secret can be anywhere.
 
-mod options;
-
 use std::time::Duration;
 
-use options::Options;
-use sluicegate_connect::Options as _;
 use sluicegate_connect::redis::Deployment;
+use sluicegate_connect::{Options, Query};
 
 use crate::error::{Result, StoreError};
 
@@ -53,7 +50,7 @@ impl Settings {
         if path.contains('@') || query.contains('@') || url.contains('#') {
             return Err(StoreError::settings("in a password or an option, write @ / ? # as %40 %2F %3F %23"));
         }
-        let mut options = Options::parse(query)?;
+        let mut options = Query::parse(query)?;
         let deployment = Deployment::parse(authority, path, scheme == "rediss", &mut options)?;
         deployment.check_files()?;
         let deadline = options.take("deadline").map(|text| humantime::parse_duration(&text)).transpose();
