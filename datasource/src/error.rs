@@ -1,8 +1,6 @@
 use std::fmt::Display;
 
-use crate::document::DocumentError;
-
-const MIB: usize = 1 << 20;
+use crate::document::{DocumentError, larger_than};
 
 /// What sort of failure a [`SourceError`] is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -62,11 +60,7 @@ impl SourceError {
     }
 
     pub(crate) fn too_large(limit: usize) -> Self {
-        let (count, unit) = if limit.is_multiple_of(MIB) { (limit / MIB, "MiB") } else { (limit, "bytes") };
-        Self::new(
-            SourceErrorKind::Invalid,
-            format!("the document is larger than the limit of {count} {unit}"),
-        )
+        Self::new(SourceErrorKind::Invalid, larger_than(limit))
     }
 
     /// Whether the source did answer, and the fault is in what it holds.

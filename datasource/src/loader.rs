@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::thread::Thread;
 
+use sluicegate_core::internal::lock;
 use sluicegate_core::{Engine, SourceHandle};
 use sluicegate_slots::RuleSet;
 
@@ -72,6 +73,7 @@ impl Loader {
         let may_be_absent = self.source.optional && error.kind() == SourceErrorKind::Missing;
         match self.copy.as_ref().map(|copy| (copy, self.read_copy(copy))) {
             Some((copy, Ok(Some((document, digest))))) => {
+                let _loading = lock(&self.source.reader.loading);
                 let mut warnings = self.observe(&document);
                 warnings.push(format!("these rules are from {copy}"));
                 self.load(document.into_rules(), warnings, Some(digest))?;
@@ -141,6 +143,7 @@ impl Loader {
     }
 
     fn install(&self, document: Document, bytes: &[u8]) -> Result<()> {
+        let _loading = lock(&self.source.reader.loading);
         let mut warnings = self.observe(&document);
         // Written before the load so that a failure shows in the status, and put in place after it so that
         // the copy never holds rules that the engine refused.

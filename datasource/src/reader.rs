@@ -1,6 +1,6 @@
 //! How a source turns bytes into rules.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use sluicegate_slots::RuleSet;
 
@@ -18,6 +18,8 @@ pub(crate) struct Reader {
     pub(crate) encoding: Option<Encoding>,
     pub(crate) adjust: Option<Arc<Adjust>>,
     pub(crate) observe: Vec<Arc<Observe>>,
+    /// Held from observing a document until it is in force.
+    pub(crate) loading: Arc<Mutex<()>>,
 }
 
 impl Reader {
@@ -29,6 +31,7 @@ impl Reader {
             encoding: None,
             adjust: None,
             observe: Vec::new(),
+            loading: Arc::default(),
         }
     }
 

@@ -153,12 +153,20 @@ impl Source {
         self
     }
 
-    /// Has [`watch`](Self::watch) show `observe` each document that it puts in force. What it returns is added to
-    /// the source's warnings.
+    /// Has [`watch`](Self::watch) show `observe` each document that it is about to put in force. What it returns is
+    /// added to the source's warnings.
     #[doc(hidden)]
     #[must_use]
     pub fn observe(mut self, observe: impl Fn(&Document) -> Vec<String> + Send + Sync + 'static) -> Self {
         self.reader.observe.push(Arc::new(observe));
+        self
+    }
+
+    /// Keeps its loads, from `observe` on, apart from those of the other sources with this lock.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn load_under(mut self, lock: &Arc<std::sync::Mutex<()>>) -> Self {
+        self.reader.loading = Arc::clone(lock);
         self
     }
 

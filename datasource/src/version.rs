@@ -2,10 +2,10 @@
 
 use std::convert::Infallible;
 use std::fmt;
-use std::hash::{DefaultHasher, Hasher};
 use std::str::FromStr;
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use siphasher::sip::SipHasher13;
 
 use crate::error::{SourceError, SourceErrorKind};
 
@@ -31,9 +31,8 @@ impl Version {
 
     /// For a store that keeps no versions, where only the content tells one state from another.
     pub(crate) fn of_content(bytes: &[u8]) -> Self {
-        let mut hasher = DefaultHasher::new();
-        hasher.write(bytes);
-        Self::from_tag(format_args!("{:016x}{:08x}", hasher.finish(), crc32fast::hash(bytes)))
+        let hash = SipHasher13::new().hash(bytes);
+        Self::from_tag(format_args!("{hash:016x}{:08x}", crc32fast::hash(bytes)))
     }
 
     /// A conflict, unless this is the version of what was just read.

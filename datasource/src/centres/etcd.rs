@@ -105,7 +105,7 @@ impl Connection for Etcd {
     }
 
     fn write(&mut self, document: &[u8]) -> Result<()> {
-        overwrite(self, document, self.runtime.timeout, |etcd| {
+        overwrite(self, document, self.runtime.timeout, |etcd, _| {
             let request = etcd.put_request(document);
             etcd.runtime.run(etcd.gateway.call("kv/put", &request)).map(drop)
         })

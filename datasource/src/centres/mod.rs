@@ -19,6 +19,8 @@ mod http;
 #[cfg(feature = "nacos")]
 mod nacos;
 mod overwrite;
+#[cfg(any(feature = "etcd", feature = "http", feature = "nacos", feature = "redis", feature = "zookeeper"))]
+mod redaction;
 #[cfg(feature = "redis")]
 mod redis;
 #[cfg(any(feature = "etcd", feature = "http", feature = "nacos", feature = "redis"))]

@@ -261,11 +261,15 @@ impl Connection for Redis {
     }
 
     fn write(&mut self, document: &[u8]) -> Result<()> {
-        overwrite(self, document, self.runtime.timeout, |redis| redis.set_and_publish(document))
+        overwrite(self, document, self.runtime.timeout, |redis, _| redis.set_and_publish(document))
     }
 
     fn read_versioned(&mut self) -> Result<Versioned> {
-        self.get().map(Versioned::by_content)
+        match self.get()? {
+            // Only its beginning was read, which is no version of it.
+            Some(value) if value.len() > self.byte_limit => Err(SourceError::too_large(self.byte_limit)),
+            value => Ok(Versioned::by_content(value)),
+        }
     }
 
     fn write_if(&mut self, document: &[u8], expected: &Version) -> Result<()> {

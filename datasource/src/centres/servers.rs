@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use sluicegate_connect::{Address, ErrorKind, Servers, Tls};
 
+use super::redaction::ErrorEditor;
 use crate::error::{Result, SourceError, SourceErrorKind};
-use crate::transport::{ConnectOptions, Connection, Transport, Update};
+use crate::transport::{ConnectOptions, Connection, Transport};
 use crate::url::{Options, Url};
-use crate::version::{Version, Versioned};
 
 /// How often a centre that pushes its changes is asked whether it is still there.
 pub(super) const HEARTBEAT: Duration = Duration::from_secs(3);
@@ -118,60 +118,6 @@ impl Transport for Centre {
             password: server.login.as_ref().map(|login| login.password.clone()).unwrap_or_default(),
             endpoint: (hosts.len() > 1).then(|| server.endpoint.to_string()),
         };
-        let connection = editor.edit((self.connect)(server))?;
-        Ok(Box::new(Edited { connection, editor }))
-    }
-}
-
-/// Says which of several servers failed, and takes the password out of whatever a server answered.
-struct ErrorEditor {
-    password: String,
-    endpoint: Option<String>,
-}
-
-impl ErrorEditor {
-    fn edit<T>(&self, result: Result<T>) -> Result<T> {
-        result.map_err(|error| match &self.endpoint {
-            _ if error.is_about_content() => error,
-            Some(endpoint) if error.kind() == SourceErrorKind::Unreachable => {
-                error.without(&self.password).at(endpoint)
-            }
-            _ => error.without(&self.password),
-        })
-    }
-}
-
-struct Edited {
-    connection: Box<dyn Connection>,
-    editor: ErrorEditor,
-}
-
-impl Connection for Edited {
-    fn read(&mut self) -> Result<Vec<u8>> {
-        self.editor.edit(self.connection.read())
-    }
-
-    fn subscribe(&mut self) -> Result<()> {
-        self.editor.edit(self.connection.subscribe())
-    }
-
-    fn wait(&mut self, patience: Duration) -> Result<Update> {
-        self.editor.edit(self.connection.wait(patience))
-    }
-
-    fn check(&mut self) -> Result<Update> {
-        self.editor.edit(self.connection.check())
-    }
-
-    fn write(&mut self, document: &[u8]) -> Result<()> {
-        self.editor.edit(self.connection.write(document))
-    }
-
-    fn read_versioned(&mut self) -> Result<Versioned> {
-        self.editor.edit(self.connection.read_versioned())
-    }
-
-    fn write_if(&mut self, document: &[u8], expected: &Version) -> Result<()> {
-        self.editor.edit(self.connection.write_if(document, expected))
+        editor.apply((self.connect)(server))
     }
 }

@@ -61,6 +61,17 @@ diagnostic! {
 
 impl std::error::Error for DocumentError {}
 
+/// How the warning about an invalid Sentinel rule begins.
+pub(super) const SKIPPED_RULE: &str = "skipped the rule";
+
+impl DocumentWarning {
+    /// If it tells of a skipped Sentinel rule, the words after "the rule", for the console.
+    #[doc(hidden)]
+    pub fn skipped_rule(&self) -> Option<&str> {
+        self.message().strip_prefix(SKIPPED_RULE)
+    }
+}
+
 /// A message about the text at a byte offset.
 #[derive(Debug)]
 pub(super) struct Fault {

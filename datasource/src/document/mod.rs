@@ -28,6 +28,7 @@ use diagnostic::{Fault, Read, Warnings};
 pub use encoding::Encoding;
 #[doc(hidden)]
 pub use envoy::{EnvoyChoices, EnvoyDescriptor, EnvoyDomain, EnvoyLevel, EnvoyLimit, EnvoyUnit};
+pub(crate) use options::larger_than;
 pub use options::{Format, ReadOptions, SentinelKind, UnknownName};
 #[doc(hidden)]
 pub use sentinel::token::{TokenKind, TokenRule, TokenRules, TokenValue};
@@ -132,8 +133,7 @@ impl Document {
     ) -> Result<Self, DocumentError> {
         let name = options.display_name();
         if bytes.len() > options.limits.bytes {
-            let cause = format!("the document is larger than the limit of {}", options.limits.size());
-            return Err(Fault::new(0, cause).locate(name, ""));
+            return Err(Fault::new(0, larger_than(options.limits.bytes)).locate(name, ""));
         }
         let text = encoding::decode(bytes, options.encoding, name)?;
         let mut warnings = Warnings::default();

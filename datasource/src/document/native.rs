@@ -12,7 +12,7 @@ use super::tree::{Node, Value};
 use super::write::drop_defaults;
 use super::{Dialect, Reading, scalar, slips};
 
-const SECTIONS: &[&str] = &["flow", "concurrency", "breaker", "access", "system", "api_groups"];
+pub(super) const SECTIONS: &[&str] = &["flow", "concurrency", "breaker", "access", "system", "api_groups"];
 const TARGET: &[&str] = &["id", "resource", "regex", "dry_run"];
 const SELECTORS: &[&str] = &["by", "when", "pooled"];
 const SCOPE: &[&str] = &["limit", "overrides", "origin", "related", "entrance"];

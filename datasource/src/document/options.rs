@@ -233,14 +233,19 @@ impl Default for Limits {
     }
 }
 
-impl Limits {
-    pub(super) fn size(&self) -> String {
-        match self.bytes {
-            bytes if bytes > 0 && bytes.is_multiple_of(MIB) => format!("{} MiB", bytes / MIB),
-            bytes => format!("{bytes} bytes"),
-        }
+pub(super) fn size_text(bytes: usize) -> String {
+    if bytes > 0 && bytes.is_multiple_of(MIB) {
+        format!("{} MiB", bytes / MIB)
+    } else {
+        format!("{bytes} bytes")
     }
+}
 
+pub(crate) fn larger_than(limit: usize) -> String {
+    format!("the document is larger than the limit of {}", size_text(limit))
+}
+
+impl Limits {
     pub(super) fn check_rules(&self, rules: usize, at: usize) -> Result<(), Fault> {
         if rules <= self.rules {
             return Ok(());

@@ -43,7 +43,12 @@ impl RuleFile {
     pub(crate) fn write(&self, bytes: &[u8], timeout: Duration) -> Result<()> {
         let (target, staged) = self.stage(bytes)?;
         // Only conditional writers gain from the lock, so a file system that has none is no obstacle.
-        let _lock = lock::exclude_writers(&target, timeout);
+        let _lock = match lock::exclude_writers(&target, timeout) {
+            Err(error) if error.kind() == std::io::ErrorKind::TimedOut => {
+                return Err(failure("lock", &error));
+            }
+            lock => lock,
+        };
         staged.commit().map_err(|error| failure("write", &error))
     }
 

@@ -94,9 +94,9 @@ impl Remote {
         receive(receiver, deadline)
     }
 
-    /// A write must not begin after the caller was told that it failed.
+    /// A write must not begin after the caller was told that it failed, and it may try for one timeout.
     fn write_once(self, write: impl Fn(&mut dyn Connection) -> Result<()> + Send + 'static) -> Result<()> {
-        let (started, deadline) = (Instant::now(), self.deadline());
+        let (started, deadline) = (Instant::now(), self.deadline().saturating_sub(self.options.timeout));
         self.once(
             move |connection| {
                 if started.elapsed() < deadline { write(connection) } else { Err(no_answer(deadline)) }

@@ -144,3 +144,10 @@ fn nested_descriptors_and_their_paths_are_bounded() {
     assert_mentions(Document::parse(&text, &options().max_rules(20)).unwrap_err(), "20");
     assert_mentions(Document::parse(&text, &options().max_bytes(1000)).unwrap_err(), "the paths of all");
 }
+
+#[test]
+fn a_document_with_any_section_of_rules_is_a_native_one() {
+    for section in ["flow", "concurrency", "breaker", "access", "api_groups"] {
+        assert_mentions(error(format!("domain: d\n{section}: []")), "`domain`");
+    }
+}

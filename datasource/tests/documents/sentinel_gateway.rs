@@ -86,3 +86,13 @@ fn only_a_path_can_be_in_a_group() {
         "cannot name another group",
     );
 }
+
+#[test]
+fn a_list_of_groups_with_no_usable_item_does_not_clear_those_in_force() {
+    for pattern in ["/api".to_owned(), format!("/*{}", "{".repeat(100_000))] {
+        let list = format!(
+            r#"[{{ "apiName": "shop", "predicateItems": [{{ "pattern": "{pattern}", "matchStrategy": 1 }}] }}]"#
+        );
+        assert_mentions(error(list), "none of its items can match a path");
+    }
+}

@@ -166,8 +166,11 @@ impl Connection for Http {
         // Unless the server insists, this does not read first: a cache may answer a GET with an old ETag.
         match self.put(document, None)? {
             (StatusCode::PRECONDITION_REQUIRED, reason) => {
-                overwrite(self, document, self.runtime.timeout, |http| {
-                    http.put_outcome(StatusCode::PRECONDITION_REQUIRED, &reason)
+                overwrite(self, document, self.runtime.timeout, |http, error| match error.kind() {
+                    SourceErrorKind::Unsupported => {
+                        http.put_outcome(StatusCode::PRECONDITION_REQUIRED, &reason)
+                    }
+                    _ => Err(error),
                 })
             }
             (status, reason) => self.put_outcome(status, &reason),

@@ -130,7 +130,7 @@ impl Connection for Nacos {
     }
 
     fn write(&mut self, document: &[u8]) -> Result<()> {
-        overwrite(self, document, self.runtime.timeout, |nacos| {
+        overwrite(self, document, self.runtime.timeout, |nacos, _| {
             let old = match nacos.query() {
                 Err(error) if error.kind() == SourceErrorKind::Unreachable => return Err(error),
                 old => old.unwrap_or_default(),

@@ -175,7 +175,7 @@ impl Connection for ZooKeeper {
     }
 
     fn write(&mut self, document: &[u8]) -> Result<()> {
-        overwrite(self, document, self.timeout, |node| {
+        overwrite(self, document, self.timeout, |node, _| {
             node.set_or_create(document).map_err(|error| with_size_hint(error, document))
         })
     }

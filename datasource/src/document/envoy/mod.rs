@@ -11,7 +11,8 @@ use vocabulary::{CONFIGURATION, DESCRIPTOR, RATE_LIMIT, REPLACED};
 
 use super::diagnostic::{Fault, Read, Warnings, shown};
 use super::fields::{Field, Fields};
-use super::options::Limits;
+use super::native::SECTIONS;
+use super::options::{Limits, size_text};
 use super::tree::Node;
 use super::{Dialect, Reading};
 
@@ -19,7 +20,7 @@ use super::{Dialect, Reading};
 pub(super) fn is_configuration(roots: &[Node<'_>]) -> bool {
     let Some(entries) = roots.first().and_then(Node::entries) else { return false };
     let has = |name: &str| entries.iter().any(|entry| entry.key.eq_ignore_ascii_case(name));
-    ["domain", "descriptors"].into_iter().any(has) && !["flow", "access", "apiVersion"].into_iter().any(has)
+    ["domain", "descriptors"].into_iter().any(has) && !has("apiVersion") && !SECTIONS.iter().copied().any(has)
 }
 
 pub(super) fn read(
@@ -105,7 +106,7 @@ impl Translation {
         self.descriptors += 1;
         self.path_bytes += path.len();
         if self.path_bytes > self.limits.bytes {
-            let size = self.limits.size();
+            let size = size_text(self.limits.bytes);
             return Err(Fault::new(
                 at,
                 format!("the paths of all descriptors are longer than the limit of {size}"),

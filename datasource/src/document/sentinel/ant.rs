@@ -8,6 +8,8 @@ use super::pattern;
 /// Empty segments do not count, so one slash stands for any number.
 const SLASHES: &str = "/+";
 const ANY_SEGMENT: &str = "[^/]+";
+/// Finding the end of each variable takes quadratic time at worst.
+const LONGEST_PATTERN: usize = 2048;
 const ANY_RUN: &str = "[^/]*";
 
 /// Without a wildcard, Sentinel lets a pattern match nothing.
@@ -16,6 +18,9 @@ pub(super) fn has_wildcard(pattern: &str) -> bool {
 }
 
 pub(super) fn to_regex(pattern: &str) -> Result<String, String> {
+    if pattern.len() > LONGEST_PATTERN {
+        return Err(format!("an Ant pattern may have at most {LONGEST_PATTERN} bytes"));
+    }
     let segments: Vec<_> = pattern.split('/').filter(|segment| !segment.is_empty()).collect();
     // Each segment brings the slashes before it, but for the first of a relative path.
     let (mut regex, mut is_first) = (String::new(), !pattern.starts_with('/'));

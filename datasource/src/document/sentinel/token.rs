@@ -106,7 +106,7 @@ pub(in crate::document) fn read(
         if java::translate(&mut input, kind).is_err() {
             continue;
         }
-        match rule(&mut input, kind) {
+        match rule(&mut input, kind, &mut found.warnings) {
             Ok(rule) => found.rules.push(rule),
             Err(fault) => {
                 let resource = input.target().map(|(resource, _)| shown(resource)).unwrap_or_default();
@@ -117,7 +117,7 @@ pub(in crate::document) fn read(
     found
 }
 
-fn rule(input: &mut Input<'_, '_>, kind: SentinelKind) -> Read<TokenRule> {
+fn rule(input: &mut Input<'_, '_>, kind: SentinelKind, warnings: &mut Vec<String>) -> Read<TokenRule> {
     let (resource, regex) = input.target()?;
     input.forbid(regex, "regex", "must be false")?;
     let (count, counts_calls_a_second) = (input.threshold("count")?, input.whole("grade", 1)? == 1);
@@ -125,7 +125,10 @@ fn rule(input: &mut Input<'_, '_>, kind: SentinelKind) -> Read<TokenRule> {
         SentinelKind::Param => (TokenKind::Param, input.fields.optional("paramFlowItemList", Field::list)?),
         _ => (TokenKind::Flow, None),
     };
-    let items = items.into_iter().flatten().filter_map(|node| item(node).ok()).collect();
+    let mut warn = |fault: Fault| {
+        warnings.push(format!("an item of {} gets no tokens of its own: {}", shown(resource), fault.cause))
+    };
+    let items = items.into_iter().flatten().filter_map(|node| item(node).map_err(&mut warn).ok()).collect();
 
     let fields = Fields::loose(input.fields.required("clusterConfig", "it")?.node, "`clusterConfig`")?;
     let config = Input { fields, warnings: input.warnings, identity: None };

@@ -7,7 +7,7 @@ use sluicegate_slots::{InvalidRule, Rule, RuleSet, SystemRule};
 use super::detect::Listed;
 use super::input::Input;
 use super::{gateway, java, pattern, ports};
-use crate::document::diagnostic::{Fault, Read, Warnings, shown};
+use crate::document::diagnostic::{Fault, Read, SKIPPED_RULE, Warnings, shown};
 use crate::document::write::drop_defaults;
 use crate::document::{Dialect, SentinelKind};
 
@@ -38,10 +38,11 @@ impl<'w> Translation<'w> {
     pub(super) fn add(&mut self, listed: Read<Listed<'_>>, kind: SentinelKind, dialect: Dialect) {
         let resource = listed.as_ref().ok().and_then(|listed| listed.fields.get("resource")?.node.text());
         match listed.and_then(|listed| self.translate(listed, kind, dialect)) {
+            Ok(()) if kind == SentinelKind::GatewayApiGroup && self.rules.api_groups.is_empty() => {}
             Ok(()) => self.any_read = true,
             Err(fault) => {
                 let of = resource.map(|resource| format!(" for {}", shown(resource))).unwrap_or_default();
-                self.warnings.push(fault.at, format!("skipped the rule{of}: {}", fault.cause));
+                self.warnings.push(fault.at, format!("{SKIPPED_RULE}{of}: {}", fault.cause));
                 self.first_skipped.get_or_insert(fault);
             }
         }
@@ -71,6 +72,15 @@ impl<'w> Translation<'w> {
                     "apiName",
                     "is that of an earlier group; it has the paths of both, where Sentinel keeps either",
                 );
+            }
+            if groups.is_empty()
+                && listed
+                    .fields
+                    .get("predicateItems")
+                    .is_some_and(|it| it.list().is_ok_and(|items| !items.is_empty()))
+            {
+                self.first_skipped
+                    .get_or_insert(Fault::new(listed.fields.at, "none of its items can match a path"));
             }
             self.rules.api_groups.extend(groups);
             return Ok(());

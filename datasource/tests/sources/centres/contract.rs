@@ -199,6 +199,10 @@ pub(super) fn an_oversize_document_is_refused<C: Centre>() {
 
     centre.put(&rules(3));
     await_limit(&engine, 3);
+
+    source.write(large.as_bytes()).unwrap();
+    source.options(ReadOptions::new().max_bytes(1000)).write(rules(4).as_bytes()).unwrap();
+    await_limit(&engine, 4);
 }
 
 pub(super) fn a_write_on_a_stale_version_is_a_conflict<C: Centre>() {

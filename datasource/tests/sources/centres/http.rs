@@ -156,11 +156,13 @@ fn a_plain_write_gives_if_match_to_a_server_that_demands_it() {
     let server = MockServer::start(|request| match (request.method.as_str(), request.header("if-match")) {
         ("GET", _) => Reply::new(200, "flow: []")
             .header("ETag", if request.target == "/weak" { "W/\"1\"" } else { "\"1\"" }),
+        (_, Some("\"1\"")) if request.target == "/strict" => Reply::new(422, "line 1 is wrong"),
         (_, Some("\"1\"")) => Reply::new(204, ""),
         _ => Reply::new(428, ""),
     });
     let write = |path| source(&format!("http://{}{path}", server.address())).write(rules(1).as_bytes());
     write("/strong").unwrap();
+    assert_mentions(write("/strict").unwrap_err(), "line 1 is wrong");
     assert_mentions(write("/weak").unwrap_err(), "no strong ETag");
 }
 
