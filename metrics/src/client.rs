@@ -1,72 +1,20 @@
 //! Requests to a console or a dashboard, from a thread of their own.
 
-use std::collections::HashMap;
 use std::io::{self, Read};
 use std::time::Duration;
 
-use sluicegate_connect::{Options, Secret, Servers, Tls, TlsParts, decode};
+use sluicegate_connect::{Secret, Servers, Tls, TlsParts};
 use ureq::Agent;
 use ureq::tls::{Certificate, ClientCert, PrivateKey, RootCerts, TlsConfig};
+
+use crate::target::{Target, invalid};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 const LONGEST_QUOTE: u64 = 300;
 
-/// What a URL says. It has no password in `base`, so that can be logged.
-#[derive(Debug, Clone)]
-pub(crate) struct Target {
-    /// With no slash at its end.
-    pub(crate) base: String,
-    pub(crate) servers: Servers,
-    pub(crate) token: Option<Secret>,
-}
-
-struct Fragment(HashMap<String, String>);
-
-impl Options for Fragment {
-    fn take(&mut self, name: &'static str) -> Option<String> {
-        self.0.remove(name)
-    }
-}
-
-pub(crate) fn invalid(cause: impl ToString) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidInput, cause.to_string())
-}
-
-impl Target {
-    /// Reads `http[s]://HOST[:PORT][/PATH][#OPTIONS]`, with the options of an HTTP source for a token and TLS.
-    pub(crate) fn parse(url: &str) -> io::Result<Self> {
-        let wrong = |cause: &dyn ToString| invalid(format!("cannot use the URL: {}", cause.to_string()));
-        let (scheme, rest) = url.trim().split_once("://").unwrap_or_default();
-        let (is_tls, port) = match scheme.to_ascii_lowercase().as_str() {
-            "http" => (false, 80),
-            "https" => (true, 443),
-            _ => return Err(wrong(&"it must start with http:// or https://")),
-        };
-        let (place, options) = rest.split_once(['#', '?']).unwrap_or((rest, ""));
-        let (authority, path) = place.split_at(place.find('/').unwrap_or(place.len()));
-        let pairs = options.split('&').filter(|pair| !pair.is_empty());
-        let pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-        let pairs = pairs.map(|(name, value)| decode(value).map(|value| (name.to_owned(), value)));
-        let mut options = Fragment(pairs.collect::<Result<_, _>>().map_err(|error| wrong(&error))?);
-        let servers = Servers::parse(authority, is_tls, port, &mut options).map_err(|error| wrong(&error))?;
-        let token = Secret::choose(options.take("token"), &mut options, "token_file")
-            .map_err(|error| wrong(&error))?;
-        if !options.0.is_empty() || servers.hosts.len() != 1 || servers.login.is_some() {
-            return Err(wrong(
-                &"it takes one host, no login, and the options token, token_file, tls_ca, tls_cert and tls_key",
-            ));
-        }
-        Ok(Self {
-            base: format!("{scheme}://{}{}", servers.name, path.trim_end_matches('/')),
-            servers,
-            token,
-        })
-    }
-}
-
 type Failure = Box<dyn std::error::Error>;
 
-/// Logs the first failure of an outage, and its end.
+/// Logs a failure unless it is the same as the last, and the end of an outage.
 pub(crate) struct Client {
     target: Target,
     /// Made anew after a failure, which also takes up renewed TLS files.

@@ -24,6 +24,10 @@ mod scrape;
 #[cfg(feature = "sentinel-dashboard")]
 mod sentinel;
 mod server;
+#[cfg(any(feature = "console", feature = "sentinel-dashboard"))]
+mod target;
+#[cfg(any(feature = "console", feature = "dashboard", feature = "sentinel-dashboard"))]
+mod ticker;
 
 #[cfg(feature = "dashboard")]
 pub use dashboard::Dashboard;

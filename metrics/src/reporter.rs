@@ -6,8 +6,10 @@ use std::{env, fmt, io, process, thread};
 use sluicegate_connect::Secret;
 use sluicegate_core::Engine;
 
-use crate::client::{Client, Target, host_name, invalid};
-use crate::sample::{self, MAX_NAME_BYTES, MAX_REPORT_BYTES, Report, Sampling, VERSION, check_name};
+use crate::client::{Client, host_name};
+use crate::sample::{self, MAX_NAME_BYTES, MAX_REPORT_BYTES, Report, VERSION, check_name};
+use crate::target::{Target, invalid};
+use crate::ticker::Ticker;
 
 const TOKEN_VARIABLE: &str = "SLUICEGATE_CONSOLE_TOKEN";
 /// Seconds that wait while the console is slow. Later ones are dropped.
@@ -96,7 +98,7 @@ impl fmt::Debug for Reporter {
 #[derive(Debug)]
 #[must_use = "reporting stops when this is dropped"]
 pub struct Reporting {
-    sampling: Sampling,
+    sampling: Ticker,
 }
 
 impl Reporting {

@@ -7,11 +7,8 @@ mod overview;
 mod query;
 mod track;
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
-use std::{fmt, io, thread};
+use std::{fmt, io};
 
 use history::History;
 use http::header::{CONTENT_SECURITY_POLICY, REFERRER_POLICY};
@@ -23,6 +20,7 @@ use sluicegate_core::internal::lock;
 
 use crate::page::{self, POLICY};
 use crate::response;
+use crate::ticker::Ticker;
 
 /// A read-only page that shows an engine live. It needs no other server, and has no login of its own.
 ///
@@ -41,8 +39,7 @@ pub struct Dashboard {
     engine: Engine,
     history: Arc<Mutex<History>>,
     show_keys: bool,
-    /// The recording thread ends when the last of these is dropped.
-    _recording: Sender<()>,
+    _recording: Ticker,
 }
 
 impl Dashboard {
@@ -52,11 +49,16 @@ impl Dashboard {
     /// If the thread cannot be started.
     pub fn start(engine: &Engine) -> io::Result<Self> {
         let history = Arc::new(Mutex::new(History::starting_from(engine)));
-        let (recording, dropped) = mpsc::channel();
-        thread::Builder::new().name("sluicegate-history".to_owned()).spawn({
-            let (engine, history) = (engine.clone(), Arc::clone(&history));
-            move || record(&engine, &history, &dropped)
-        })?;
+        let (sampled, stepped, recorded) = (engine.clone(), Arc::clone(&history), Arc::clone(&history));
+        let recording = Ticker::start(
+            "sluicegate-history",
+            engine,
+            move || lock(&stepped).step(),
+            move || {
+                let sample = history::Sample::of(&sampled);
+                lock(&recorded).record(sample);
+            },
+        )?;
         Ok(Self { engine: engine.clone(), history, show_keys: false, _recording: recording })
     }
 
@@ -119,20 +121,5 @@ fn json(data: &impl Serialize) -> Response<String> {
     match serde_json::to_string(data) {
         Ok(text) => response::ok("application/json", text),
         Err(error) => response::error(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
-    }
-}
-
-fn record(engine: &Engine, history: &Mutex<History>, dropped: &Receiver<()>) {
-    loop {
-        // Samples fall on whole seconds, as windows do, so that a limit of 100 reads as a steady 100.
-        let step = lock(history).step();
-        let pause = step.saturating_sub(Duration::from_nanos(engine.now().subsec_nanos().into()));
-        if dropped.recv_timeout(pause) != Err(RecvTimeoutError::Timeout) {
-            return;
-        }
-        // A panic in a user's slot costs one sample.
-        if let Ok(sample) = catch_unwind(AssertUnwindSafe(|| history::Sample::of(engine))) {
-            lock(history).record(sample);
-        }
     }
 }

@@ -7,7 +7,9 @@ mod sampler;
 
 use serde::{Deserialize, Serialize};
 
-pub(crate) use sampler::{Sampling, start};
+pub(crate) use sampler::start;
+#[cfg(feature = "sentinel-dashboard")]
+pub(crate) use sampler::whole_limit;
 
 pub const VERSION: u32 = 1;
 pub const MAX_REPORT_BYTES: usize = 1 << 20;
@@ -28,7 +30,7 @@ pub fn check_name(what: &str, name: &str) -> Result<(), String> {
         && !matches!(name.trim(), "" | "." | "..")
         && !name.contains(char::is_control);
     is_valid.then_some(()).ok_or_else(|| {
-        format!("{what} is 1 to {MAX_NAME_BYTES} bytes of text on one line, and not only dots")
+        format!("{what} is 1 to {MAX_NAME_BYTES} bytes of text on one line, and not `.` or `..`")
     })
 }
 

@@ -2,43 +2,30 @@
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::io;
 use std::time::Duration;
-use std::{io, thread};
 
-use sluicegate_core::status::{RuleDetails, SourceStatus, Statistics};
+use sluicegate_core::status::{RuleDetails, RuleStatus, SourceStatus, Statistics};
 use sluicegate_core::{Engine, Kind};
 
 use super::{MAX_KEYS, MAX_RESOURCES, MAX_RULES, MAX_SOURCES, MAX_WARNINGS, Resource, Rule, Sample, Source};
+use crate::ticker::Ticker;
 
 const SECOND: Duration = Duration::from_secs(1);
 const LONGEST_TEXT: usize = 500;
-
-/// The thread ends when this is dropped.
-#[derive(Debug)]
-pub(crate) struct Sampling {
-    _stop: Sender<()>,
-}
 
 pub(crate) fn start(
     engine: &Engine,
     shows_keys: bool,
     mut take: impl FnMut(Sample) + Send + 'static,
-) -> io::Result<Sampling> {
-    let (stop, stopped) = mpsc::channel();
+) -> io::Result<Ticker> {
     let mut sampler = Sampler::new(engine, shows_keys);
-    thread::Builder::new().name("sluicegate-sample".to_owned()).spawn(move || {
-        // Samples fall on whole seconds, as windows do, so that a limit of 100 reads as a steady 100.
-        let pause = |engine: &Engine| SECOND - Duration::from_nanos(engine.now().subsec_nanos().into());
-        while stopped.recv_timeout(pause(&sampler.engine)) == Err(RecvTimeoutError::Timeout) {
-            // A panic in a user's slot costs one sample.
-            if let Ok(Some(sample)) = catch_unwind(AssertUnwindSafe(|| sampler.next())) {
-                take(sample);
-            }
-        }
-    })?;
-    Ok(Sampling { _stop: stop })
+    Ticker::start(
+        "sluicegate-sample",
+        engine,
+        || SECOND,
+        move || sampler.next().into_iter().for_each(&mut take),
+    )
 }
 
 /// The running totals of a resource, and what each of its rules has refused.
@@ -71,24 +58,23 @@ impl Sampler {
         if now.as_secs() == self.read_at.as_secs() {
             return None;
         }
-        let seconds = now.abs_diff(std::mem::replace(&mut self.read_at, now)).as_secs_f64();
         let mut resources = self.gains();
+        let seconds = now.abs_diff(std::mem::replace(&mut self.read_at, now)).as_secs_f64();
         resources.sort_by_key(|it| Reverse((it.passed + it.blocked, it.in_flight)));
         let omitted = resources.drain(MAX_RESOURCES.min(resources.len())..).count();
         let sources = self.engine.sources().into_iter().take(MAX_SOURCES).map(source).collect();
         Some(Sample { time: now.as_secs(), seconds, resources, omitted, sources })
     }
 
-    /// Of the resources that have calls, or a rule of their own.
+    /// Of the resources that have calls, or a rule of their own. A slot that panics leaves the totals as they were.
     fn gains(&mut self) -> Vec<Resource> {
-        let (mut earlier, mut gains) = (std::mem::take(&mut self.totals), Vec::new());
+        let (mut all_totals, mut gains) = (HashMap::with_capacity(self.totals.len()), Vec::new());
+        let unseen = Totals::default();
         for resource in self.engine.resources() {
-            let (name, before) = earlier
-                .remove_entry(resource.name())
-                .unwrap_or_else(|| (resource.name().to_owned(), Totals::default()));
+            let (name, before) = (resource.name(), self.totals.get(resource.name()).unwrap_or(&unseen));
             let (statistics, mut details) = (resource.statistics(), resource.rule_details(self.keys));
             details.truncate(MAX_RULES);
-            let mut gain = gain(&name, &before.statistics, &statistics);
+            let mut gain = gain(name, &before.statistics, &statistics);
             let refused =
                 details.iter().map(|it| (it.status.rule.clone(), it.status.blocked + it.status.would_block));
             let totals = Totals { statistics, refused: refused.collect() };
@@ -97,8 +83,9 @@ impl Sampler {
             if has_own_rule || gain.passed + gain.blocked + gain.ended + gain.in_flight > 0 {
                 gains.push(gain);
             }
-            self.totals.insert(name, totals);
+            all_totals.insert(name.to_owned(), totals);
         }
+        self.totals = all_totals;
         gains
     }
 }
@@ -131,22 +118,27 @@ fn gain(name: &str, before: &Statistics, now: &Statistics) -> Resource {
 fn rule(RuleDetails { status, description, hot_keys, .. }: RuleDetails, before: &[(String, u64)]) -> Rule {
     let refused = status.blocked + status.would_block;
     let before = before.iter().find(|(rule, count)| *rule == status.rule && *count <= refused);
-    let limit = status.limit.filter(|limit| limit.is_finite() && !status.scoped && status.by.is_none());
     Rule {
         kind: status.kind.as_str().to_owned(),
         description: shortened(description),
         dry_run: status.dry_run,
         blocked: refused - before.map_or(0, |(_, count)| *count),
-        limit: match status.kind {
-            Kind::Flow => limit.zip(status.per).map(|(limit, per)| limit / per.as_secs_f64()),
-            Kind::Concurrency => limit,
-            _ => None,
-        },
+        limit: whole_limit(&status),
         shared: status.shared,
         breaker: status.breaker.map(|state| state.as_str().to_owned()),
         waiting: status.queue.map_or(0, |queue| queue.waiting),
         keys: hot_keys.into_iter().take(MAX_KEYS).map(|hot| (hot.key, hot.hits)).collect(),
         rule: status.rule,
+    }
+}
+
+/// A rule's limit on all calls of its resource: permits a second, or calls in flight.
+pub(crate) fn whole_limit(status: &RuleStatus) -> Option<f64> {
+    let limit = status.limit.filter(|limit| limit.is_finite() && !status.scoped && status.by.is_none())?;
+    match status.kind {
+        Kind::Flow => Some(limit / status.per?.as_secs_f64()),
+        Kind::Concurrency => Some(limit),
+        _ => None,
     }
 }
 
@@ -167,7 +159,12 @@ fn shortened(mut text: String) -> String {
 
 #[cfg(test)]
 mod tests {
+    use std::panic::{AssertUnwindSafe, catch_unwind};
+    use std::sync::Arc;
+    use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
     use sluicegate_core::ManualClock;
+    use sluicegate_core::slot::{Attempt, Check, Decision, Planner, RuleName, Slot, Stage};
     use sluicegate_slots::{FlowRule, RuleSet};
 
     use super::*;
@@ -199,6 +196,38 @@ mod tests {
         assert_eq!(a.latencies, [0, 0, 0, 0, 0, 2]);
         let rules: Vec<_> = a.rules.iter().map(|rule| (rule.limit, rule.blocked, rule.keys.len())).collect();
         assert_eq!(rules, [(None, 3, 0), (Some(2.0), 0, 0)]);
+    }
+
+    #[test]
+    fn a_slot_that_panics_once_does_not_turn_the_totals_into_one_second() {
+        #[derive(Clone, Default)]
+        struct Faulty(Arc<AtomicBool>);
+        impl Slot for Faulty {
+            fn plan(&self, planner: &mut Planner<'_>) {
+                let label = planner.label(RuleName::new(Kind::Custom("own")));
+                planner.add(Stage::Limit, label, Arc::new(self.clone()));
+            }
+        }
+        impl Check for Faulty {
+            fn reserve(&self, _attempt: &Attempt<'_>) -> Decision {
+                Decision::Pass
+            }
+            fn describe(&self) -> String {
+                assert!(!self.0.swap(false, Relaxed));
+                String::new()
+            }
+        }
+        let ((engine, clock), slot) = (engine(), Faulty::default());
+        engine.add_slot(slot.clone());
+        (0..5).for_each(|_| drop(engine.try_enter("a")));
+        let mut sampler = Sampler::new(&engine, false);
+        drop(engine.try_enter("a"));
+        clock.advance(SECOND);
+        slot.0.store(true, Relaxed);
+        assert!(catch_unwind(AssertUnwindSafe(|| sampler.next())).is_err());
+        clock.advance(SECOND);
+        let sample = sampler.next().unwrap();
+        assert_eq!((sample.seconds, sample.resources[0].passed), (2.0, 1));
     }
 
     #[test]

@@ -123,12 +123,9 @@ impl Commands {
     fn flow_rules(&self) -> Value {
         let mut rules = Vec::new();
         for resource in self.engine.resources() {
-            for rule in resource.rules().iter().filter(|it| !it.scoped && !it.dry_run && it.by.is_none()) {
-                let (grade, count) = match (rule.kind, rule.limit, rule.per) {
-                    (Kind::Flow, Some(limit), Some(per)) => (1, limit / per.as_secs_f64()),
-                    (Kind::Concurrency, Some(limit), _) => (0, limit),
-                    _ => continue,
-                };
+            for rule in resource.rules().iter().filter(|it| !it.dry_run) {
+                let Some(count) = crate::sample::whole_limit(rule) else { continue };
+                let grade = u8::from(rule.kind == Kind::Flow);
                 rules.push(json!({
                     "resource": resource.name(), "limitApp": "default", "grade": grade, "count": count, "strategy": 0,
                     "controlBehavior": 0, "maxQueueingTimeMs": 500, "warmUpPeriodSec": 10, "regex": false,

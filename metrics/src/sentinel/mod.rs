@@ -3,19 +3,21 @@
 mod commands;
 mod nodes;
 
-use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::thread;
 use std::time::Duration;
+use std::{fmt, io};
 
 use commands::Commands;
 use sluicegate_core::Engine;
 
 use crate::Server;
-use crate::client::{Client, Target, host_name, invalid};
-use crate::sample::{self, Sampling, check_name};
+use crate::client::{Client, host_name};
+use crate::sample::{self, check_name};
+use crate::target::{Target, invalid};
+use crate::ticker::Ticker;
 
 /// The dashboard takes a first number of 0 for no version at all.
 const VERSION: &str = concat!("1.8.9-sluicegate.", env!("CARGO_PKG_VERSION"));
@@ -34,13 +36,23 @@ const PORTS: std::ops::Range<u16> = 8719..8819;
 /// let _port = SentinelLink::new("http://127.0.0.1:8080", "shop").start(&engine)?;
 /// # Ok::<(), std::io::Error>(())
 /// ```
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 #[must_use = "nothing is shown until `start` is called"]
 pub struct SentinelLink {
     url: String,
     app: String,
     listen: Option<SocketAddr>,
     advertise: Option<SocketAddr>,
+}
+
+impl fmt::Debug for SentinelLink {
+    /// Leaves out the URL, which may hold a token.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SentinelLink")
+            .field("app", &self.app)
+            .field("listen", &self.listen)
+            .finish_non_exhaustive()
+    }
 }
 
 impl SentinelLink {
@@ -110,7 +122,7 @@ impl SentinelLink {
 #[must_use = "the link ends when this is dropped"]
 pub struct SentinelPort {
     server: Server,
-    _sampling: Sampling,
+    _sampling: Ticker,
     _heartbeats: Sender<()>,
 }
 

@@ -37,8 +37,11 @@ pub struct Server {
 impl Server {
     pub(crate) fn start(handler: Handler, addresses: &[SocketAddr]) -> io::Result<Self> {
         let listener = std::net::TcpListener::bind(addresses).map_err(|error| {
-            let addresses: Vec<_> = addresses.iter().map(SocketAddr::to_string).collect();
-            io::Error::new(error.kind(), format!("cannot listen on {}: {error}", addresses.join(" or ")))
+            let tried = match addresses {
+                [first, _, _, .., last] => format!("any address from {first} to {last}"),
+                few => few.iter().map(SocketAddr::to_string).collect::<Vec<_>>().join(" or "),
+            };
+            io::Error::new(error.kind(), format!("cannot listen on {tried}: {error}"))
         })?;
         listener.set_nonblocking(true)?;
         let address = listener.local_addr()?;
