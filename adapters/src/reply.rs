@@ -48,7 +48,7 @@ impl HeaderStyle {
     ///
     /// `Retry-After` is in whole seconds, rounded up and at least 1. The time to reset names the same moment.
     pub fn set_refusal_headers(self, headers: &mut HeaderMap, blocked: &Blocked) {
-        let retry_after = advised_wait(blocked).map(|wait| seconds_up(wait).max(1));
+        let retry_after = advised_wait(blocked).map(retry_seconds);
         if let Some(quota) = blocked.quota() {
             self.describe(headers, quota, retry_after.unwrap_or(seconds_up(quota.reset_after())));
         }
@@ -148,6 +148,12 @@ fn insert(headers: &mut HeaderMap, name: HeaderName, value: String) {
 
 pub(crate) fn advised_wait(blocked: &Blocked) -> Option<Duration> {
     (!blocked.is_permanent()).then(|| blocked.retry_after().unwrap_or(UNKNOWN_WAIT))
+}
+
+/// A wait as `Retry-After` gives it.
+#[doc(hidden)]
+pub fn retry_seconds(wait: Duration) -> u64 {
+    seconds_up(wait).max(1)
 }
 
 fn seconds_up(duration: Duration) -> u64 {

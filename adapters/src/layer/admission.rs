@@ -13,9 +13,10 @@ use super::http_keys::HttpKeys;
 use super::methods::Candidate;
 use super::pause::Pause;
 use super::request::{Head, RequestView};
+use super::resolve::resolve;
 use super::running::{Extras, RunningCall};
 use super::stacking::Role;
-use super::{Cost, Extract, grpc, naming, values};
+use super::{Cost, Extract, grpc, values};
 
 /// A shared rule's store gets this long whatever a request says, or a short deadline would be a way around the rule.
 const LEAST_TIME_FOR_A_STORE: Duration = Duration::from_millis(100);
@@ -103,7 +104,7 @@ struct Description<'a> {
 impl<'a> Description<'a> {
     #[inline]
     fn new(config: &'a Config, request: RequestView<'a>) -> Self {
-        let (resource, candidate) = naming::resolve(config, &request);
+        let (resource, candidate) = resolve(config, &request);
         let origin = config.origin.as_ref().and_then(|from| from.text(&request));
         let role = Role::of(config, request.extensions);
         Self { keys: HttpKeys { config, request }, resource, candidate, origin, role }

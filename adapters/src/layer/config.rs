@@ -1,6 +1,5 @@
 //! What a layer was told, which all its services share.
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,24 +9,10 @@ use http::{HeaderMap, Response, StatusCode};
 use sluicegate_core::{Blocked, Engine};
 
 use super::handles::Handles;
+use super::hook::Hook;
 use super::naming::Naming;
 use super::{Extract, TrustedProxies};
 use crate::reply::HeaderStyle;
-
-/// A user's closure, in a form that can be cloned and printed.
-pub(crate) struct Hook<F: ?Sized>(pub(crate) Arc<F>);
-
-impl<F: ?Sized> Clone for Hook<F> {
-    fn clone(&self) -> Self {
-        Self(Arc::clone(&self.0))
-    }
-}
-
-impl<F: ?Sized> fmt::Debug for Hook<F> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("<closure>")
-    }
-}
 
 type Skip = dyn Fn(&Parts) -> bool + Send + Sync;
 pub(crate) type IsFailure = dyn Fn(StatusCode) -> bool + Send + Sync;

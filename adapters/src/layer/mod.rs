@@ -12,6 +12,7 @@ mod exchange;
 mod extract;
 mod grpc;
 mod handles;
+mod hook;
 mod http_keys;
 mod methods;
 mod naming;
@@ -20,6 +21,7 @@ mod pause;
 mod request;
 #[cfg(feature = "reqwest")]
 mod reqwest;
+mod resolve;
 mod running;
 mod runtime_delay;
 mod server;
@@ -35,6 +37,8 @@ pub use extract::{Extract, InvalidProxy, TrustedProxies};
 #[cfg(feature = "tonic")]
 pub use grpc::{grpc_status, grpc_status_with};
 pub use server::{ServerFuture, ServerGuard, ServerLayer};
+#[doc(hidden)]
+pub use values::grpc_timeout;
 
 /// The resource that requests share when they match no route or gRPC method. Rules can name it.
 pub const UNMATCHED: &str = "__unmatched__";

@@ -53,7 +53,7 @@ macro_rules! shared_options {
         ) -> Self {
             let config = self.config_mut();
             config.is_estimate = true;
-            config.real_cost = Some($crate::layer::config::Hook(std::sync::Arc::new(cost)));
+            config.real_cost = Some($crate::layer::hook::Hook(std::sync::Arc::new(cost)));
             self
         }
 
@@ -88,7 +88,7 @@ macro_rules! shared_options {
             skip: impl Fn(&http::request::Parts) -> bool + Send + Sync + 'static,
         ) -> Self {
             self.config_mut().needs_parts = true;
-            self.config_mut().skip = Some($crate::layer::config::Hook(std::sync::Arc::new(skip)));
+            self.config_mut().skip = Some($crate::layer::hook::Hook(std::sync::Arc::new(skip)));
             self
         }
 
@@ -97,7 +97,7 @@ macro_rules! shared_options {
             mut self,
             failed: impl Fn(http::StatusCode) -> bool + Send + Sync + 'static,
         ) -> Self {
-            self.config_mut().is_failure = Some($crate::layer::config::Hook(std::sync::Arc::new(failed)));
+            self.config_mut().is_failure = Some($crate::layer::hook::Hook(std::sync::Arc::new(failed)));
             self
         }
 

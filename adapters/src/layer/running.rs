@@ -8,9 +8,10 @@ use http_body::Body;
 use sluicegate_core::{Entry, Outcome, Quota};
 
 use super::body::{GuardedBody, Transfer};
-use super::config::{Hook, IsFailure, RealCost};
+use super::config::{IsFailure, RealCost};
 use super::cost::Cost;
 use super::grpc;
+use super::hook::Hook;
 use super::methods::Candidate;
 use super::naming::Naming;
 use super::pause::Pause;

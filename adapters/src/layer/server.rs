@@ -14,8 +14,9 @@ use sluicegate_core::{Blocked, Engine};
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::config::{Config, Hook};
+use super::config::Config;
 use super::exchange::Exchange;
+use super::hook::Hook;
 use super::methods::Methods;
 use super::naming::Naming;
 use super::options::shared_options;

@@ -23,7 +23,7 @@ pub(crate) fn timeout(text: &str) -> Option<Duration> {
 }
 
 /// The value of `grpc-timeout`: at most eight digits, and a letter for the unit.
-pub(crate) fn grpc_timeout(text: &str) -> Option<Duration> {
+pub fn grpc_timeout(text: &str) -> Option<Duration> {
     let (digits, unit) = text.split_at_checked(text.len().checked_sub(1)?)?;
     if digits.len() > 8 || !digits.bytes().all(|byte| byte.is_ascii_digit()) {
         return None;

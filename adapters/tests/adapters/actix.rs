@@ -43,6 +43,18 @@ fn on_a_scope_or_a_resource_the_name_is_the_whole_template() {
 }
 
 #[test]
+fn a_resource_with_several_patterns_has_its_parameters_under_each() {
+    let (engine, _) = engine_with([FlowRule::new("/v1/users/{id}", 1).by("id").into()]);
+    let layer = ServerLayer::http(&engine).key("id", Extract::path_param("id"));
+    let server = Served::actix(move || {
+        App::new()
+            .service(resource(["/v1/users/{id}", "/v2/users/{id}"]).wrap(layer.clone()).to(async || "user"))
+    });
+    let paths = ["/v1/users/7", "/v2/users/7", "/v2/users/8", "/v2/users/%38"];
+    assert_eq!(paths.map(|path| server.get(path).status), [200, 429, 200, 429]);
+}
+
+#[test]
 fn closures_see_what_earlier_middleware_found_and_that_sees_why_a_request_was_refused() {
     let (engine, _) = engine_with([FlowRule::new("/", 0).id("closed").by("user").into()]);
     let layer = ServerLayer::http(&engine)

@@ -2,8 +2,9 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
+use std::sync::Once;
 
-use actix_web::dev::{Extensions, Path, ResourceDef, ServiceRequest};
+use actix_web::dev::{Extensions, Path, ResourceDef, ResourcePath, ServiceRequest, Url};
 use actix_web::error::ErrorBadRequest;
 use actix_web::http::Version;
 use actix_web::{Error, HttpMessage};
@@ -52,7 +53,7 @@ pub(super) fn head(request: &ServiceRequest, config: &Config, templates: &Templa
     }
     if let Some(template) = template(request) {
         if config.reads_path_params {
-            head.extensions.insert(templates.params(&template, request.match_info().as_str()));
+            head.extensions.insert(templates.params(&template, request.match_info()));
         }
         head.extensions.insert(Route(template));
     }
@@ -72,15 +73,30 @@ fn template(request: &ServiceRequest) -> Option<String> {
 pub(super) struct Templates(RefCell<HashMap<String, Option<ResourceDef>>>);
 
 impl Templates {
-    fn params(&self, template: &str, path: &str) -> PathParams {
+    fn params(&self, template: &str, found: &Path<Url>) -> PathParams {
+        if found.unprocessed().is_empty() && !found.is_empty() {
+            return decoded(found);
+        }
         let mut compiled = self.0.borrow_mut();
         // A scope's template and a resource's may each be valid and not together, as when both have an `{id}`.
         let compile = || std::panic::catch_unwind(|| ResourceDef::new(template)).ok();
-        let mut path = Path::new(path);
-        if let Some(definition) = compiled.entry(template.to_owned()).or_insert_with(compile) {
-            definition.capture_match_info(&mut path);
+        let (definition, mut path) =
+            (compiled.entry(template.to_owned()).or_insert_with(compile), Path::new(found.as_str()));
+        if !definition.as_ref().is_some_and(|definition| definition.capture_match_info(&mut path)) {
+            static WARNED: Once = Once::new();
+            WARNED.call_once(|| {
+                tracing::warn!(
+                    template,
+                    "a route's parameters cannot be read before routing, so rules that go by them do not apply; \
+                     wrap that resource instead of the application"
+                );
+            });
         }
-        let decoded = |value| percent_decode_str(value).decode_utf8_lossy().into_owned();
-        PathParams(path.iter().map(|(name, value)| (name.to_owned(), decoded(value))).collect())
+        decoded(&path)
     }
+}
+
+fn decoded(path: &Path<impl ResourcePath>) -> PathParams {
+    let decoded = |value| percent_decode_str(value).decode_utf8_lossy().into_owned();
+    PathParams(path.iter().map(|(name, value)| (name.to_owned(), decoded(value))).collect())
 }

@@ -12,7 +12,7 @@ use http::request::Parts;
 pub use proxies::{InvalidProxy, TrustedProxies};
 use sluicegate_core::Key;
 
-use crate::layer::config::Hook;
+use crate::layer::hook::Hook;
 use crate::layer::request::RequestView;
 
 /// Where in a request a value is found: an origin, a key, a weight, the name of a resource, or the like.
