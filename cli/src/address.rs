@@ -16,9 +16,19 @@ pub(crate) fn loopback(port: u16) -> SocketAddr {
     (Ipv4Addr::LOCALHOST, port).into()
 }
 
+pub(crate) fn is_loopback(address: SocketAddr) -> bool {
+    address.ip().to_canonical().is_loopback()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn loopback_is_known_in_any_spelling() {
+        let addresses = ["127.0.0.1:1", "[::1]:1", "[::ffff:127.0.0.1]:1", "0.0.0.0:1", "[::]:1"];
+        assert_eq!(addresses.map(|it| is_loopback(it.parse().unwrap())), [true, true, true, false, false]);
+    }
 
     #[test]
     fn an_address_without_a_host_is_on_loopback() {

@@ -3,7 +3,7 @@
 use sluicegate_datasource::Document;
 
 use crate::Result;
-use crate::args::Reading;
+use crate::options::Reading;
 use crate::output::{self, counted};
 
 #[derive(clap::Args)]

@@ -2,7 +2,7 @@
 
 use sluicegate_datasource::Format;
 
-use crate::args::Reading;
+use crate::options::Reading;
 use crate::{Result, output};
 
 #[derive(clap::Args)]

@@ -10,6 +10,7 @@ mod description;
 mod json;
 mod millis;
 mod open_files;
+mod options;
 mod output;
 mod push;
 #[doc(hidden)]

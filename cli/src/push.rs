@@ -3,7 +3,7 @@
 use sluicegate_datasource::{Dialect, Document, RuleChange, Source, SourceError, SourceErrorKind, Version};
 use sluicegate_slots::RuleSet;
 
-use crate::args::Reading;
+use crate::options::Reading;
 use crate::output::{self, counted};
 use crate::{Result, check};
 

@@ -2,7 +2,6 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::net::SocketAddr;
 use std::path::Path;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -68,24 +67,4 @@ fn read(path: &Path) -> io::Result<Vec<u8>> {
 fn credentials<'h>(headers: &'h HeaderMap, scheme: &str) -> Option<&'h str> {
     let (given, credentials) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     given.eq_ignore_ascii_case(scheme).then(|| credentials.trim())
-}
-
-/// Whether other hosts can use a port with no token.
-pub(crate) fn is_exposed(address: SocketAddr, token: Option<&Token>) -> bool {
-    token.is_none() && !address.ip().to_canonical().is_loopback()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_port_is_exposed_if_it_is_off_loopback_and_has_no_token() {
-        for (address, exposed) in
-            [("127.0.0.1:1", false), ("[::1]:1", false), ("0.0.0.0:1", true), ("[::]:1", true)]
-        {
-            assert_eq!(is_exposed(address.parse().unwrap(), None), exposed, "{address}");
-            assert!(!is_exposed(address.parse().unwrap(), Some(&Token(b"secret".to_vec()))));
-        }
-    }
 }

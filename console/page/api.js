@@ -2,7 +2,7 @@
 // Requests to the console. Its scripts are served as one, after the dashboard's common ones.
 "use strict";
 
-const SAVE_TIMEOUT_MS = 30000;
+const REQUEST_TIMEOUT_MS = 30000;
 
 class Refusal extends Error {
   /**
@@ -25,7 +25,7 @@ async function request(path, query, options) {
   const pairs = Object.entries(query).flatMap(([name, value]) => (value === null ? [] : [[name, `${value}`]]));
   // Not relative, because `fetch` refuses an address with credentials in it.
   const url = new URL(`api/apps${path}?${new URLSearchParams(pairs)}`, location.origin + location.pathname);
-  const response = await fetch(url, { signal: AbortSignal.timeout(SAVE_TIMEOUT_MS), ...options });
+  const response = await fetch(url, { signal: AbortSignal.timeout(REQUEST_TIMEOUT_MS), ...options });
   if (!response.ok) throw new Refusal(response.status, await response.json().catch(() => ({})));
   return response;
 }
@@ -77,6 +77,20 @@ class RuleSource {
   save(body) {
     return ask(this.app, "/rules", { source: this.index }, { method: "PUT", headers: { "If-Match": this.written.tag }, body });
   }
+}
+
+/** @param {unknown} error */
+function isConflict(error) {
+  return error instanceof Refusal && error.status === 412;
+}
+
+/**
+ * Only a refusal of the request itself proves that a save was not made.
+ * @param {unknown} error
+ */
+function describeFailedSave(error) {
+  const isRefused = error instanceof Refusal && error.status < 500;
+  return `${isRefused ? "Nothing was changed" : "The change may or may not have been saved"}. ${causeOf(error)}.`;
 }
 
 /** @param {unknown} error */

@@ -93,7 +93,7 @@ type FleetHistory = { time: number[]; changes: RevisionRow[] } & Record<Column, 
 interface WrittenRule {
   section: string;
   index: number;
-  namesakes: number;
+  others_on_resource: number;
   fields: Fields;
 }
 
@@ -117,7 +117,7 @@ interface Preview {
   is_merged: boolean;
   difference: string[];
   changed_rules: number;
-  warnings: { message: string; line: number; column: number }[];
+  warnings: { message: string; line: number }[];
   limits: ProposedLimit[];
 }
 
@@ -127,5 +127,5 @@ interface ProposedLimit {
   limit: number;
   shared: boolean;
   by: string | null;
-  is_narrowed: boolean;
+  is_scoped: boolean;
 }

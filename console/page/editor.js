@@ -10,22 +10,32 @@ class Editor {
   #text = /** @type {HTMLTextAreaElement} */ (byId("text"));
   #chart = new Chart("proposal-chart", "The last five minutes, with the proposed limit", 130, formatNumber);
   #saved;
+  #failed;
   /** @type {RuleSource | null} */
   #source = null;
   /** @type {RuleForm | null} */
   #form = null;
-  /** @type {Edit | null} */
-  #removal = null;
+  /** One that takes no typing, such as a removal. @type {Edit | null} */
+  #fixedEdit = null;
+  /** What was put in the text area, with the line endings that a text area does not keep. */
+  #given = "";
   #opened = "";
   #instances = 1;
   #timer = 0;
   /** Counts previews, so that a late answer to an earlier one is dropped. */
   #asked = 0;
-  #isSaving = false;
+  /** Counts openings, so that what was begun in one does nothing in the next. */
+  #opening = 0;
+  /** The opening in which a save is under way. @type {number | null} */
+  #savingIn = null;
 
-  /** @param {() => void} saved */
-  constructor(saved) {
+  /**
+   * @param {() => void} saved
+   * @param {(error: unknown) => void} failed for a save that fails after its dialog was closed
+   */
+  constructor(saved, failed) {
     this.#saved = saved;
+    this.#failed = failed;
     this.#dialog.addEventListener("input", () => {
       this.#numberLines(null);
       clearTimeout(this.#timer);
@@ -54,21 +64,24 @@ class Editor {
   /**
    * @param {RuleSource} source
    * @param {string} title
-   * @param {RuleForm | Edit | string} subject a form, a removal, or the text to edit
+   * @param {RuleForm | Edit | string} subject a form, a finished edit, or the text to edit
    */
   open(source, title, subject) {
     const isText = typeof subject === "string";
+    clearTimeout(this.#timer);
+    this.#opening++;
+    this.#asked++;
     this.#source = source;
     this.#form = subject instanceof RuleForm ? subject : null;
-    this.#removal = isText || subject instanceof RuleForm ? null : subject;
-    this.#text.value = isText ? subject : "";
+    this.#fixedEdit = isText || subject instanceof RuleForm ? null : subject;
+    this.#text.value = this.#given = isText ? subject : "";
     this.#opened = this.#text.value;
     show(byId("editor-title"), title);
     byId("rule-form").replaceChildren(this.#form?.element ?? "");
     byId("text-editor").hidden = !isText;
     byId("try").hidden = !this.#form?.canTry;
     byId("proposal").hidden = true;
-    show(byId("save"), this.#removal ? "Remove" : "Save");
+    show(byId("save"), this.#fixedEdit?.fields === null ? "Remove" : "Save");
     for (const id of ["conflict", "difference", "editor-notes"]) show(byId(id));
     this.#showFault(null);
     this.#dialog.showModal();
@@ -84,11 +97,13 @@ class Editor {
 
   /** @param {Typed} overrides */
   #change(overrides) {
-    const edit = this.#form?.edit(overrides) ?? this.#removal;
-    if (edit) return { edit };
-    // A text area knows only one kind of line ending.
-    const hasReturns = this.#source?.written.text?.includes("\r\n");
-    return { text: hasReturns ? this.#text.value.replaceAll("\n", "\r\n") : this.#text.value };
+    const edit = this.#form?.edit(overrides) ?? this.#fixedEdit;
+    return edit ? { edit } : { text: withEndingsOf(this.#given, this.#text.value) };
+  }
+
+  /** @param {number} opening */
+  #isStillIn(opening) {
+    return this.#dialog.open && opening === this.#opening;
   }
 
   /** @param {Typed} overrides */
@@ -107,38 +122,44 @@ class Editor {
 
   /** @param {Typed} overrides */
   async #save(overrides) {
-    if (this.#isSaving) return;
-    this.#isSaving = true;
+    const [source, opening] = [this.#source, this.#opening];
+    if (!source || this.#savingIn === opening) return;
+    this.#savingIn = opening;
     try {
       const preview = await this.#preview(overrides);
-      if (!preview) return;
-      await this.#source?.save(preview.text).then(() => {
-        this.#dialog.close();
-        this.#saved();
-      }, (error) => this.#takeInConflict(error));
+      if (!preview || !this.#isStillIn(opening)) return;
+      await source.save(preview.text);
+      if (this.#isStillIn(opening)) this.#dialog.close();
+      this.#saved();
     } catch (error) {
-      this.#showFault(error);
+      if (!this.#isStillIn(opening)) this.#failed(error);
+      else if (isConflict(error)) await this.takeInConflict(error);
+      else this.#showFault(error instanceof Refusal && error.status < 500 ? error : describeFailedSave(error));
     } finally {
-      this.#isSaving = false;
+      if (this.#savingIn === opening) this.#savingIn = null;
     }
   }
 
   /**
-   * Puts what was typed on top of what somebody else has saved. It takes another click to save that.
+   * Puts the change on top of what somebody else has saved. It takes another click to save that.
    * @param {unknown} error
    */
-  async #takeInConflict(error) {
-    const before = this.#source;
-    if (!(error instanceof Refusal && error.status === 412 && before)) throw error;
-    const now = await RuleSource.read(before.app, before.index);
-    const change = this.#change({});
-    const merged = await now.preview("text" in change ? { ...change, ancestor: before.written.text ?? "" } : change).catch(() => null);
-    if ("text" in change && merged?.is_merged) this.#text.value = merged.text;
+  async takeInConflict(error) {
+    const [before, opening] = [this.#source, this.#opening];
+    const now = before && await RuleSource.read(before.app, before.index).catch(() => null);
+    if (!this.#isStillIn(opening)) return;
+    if (!before || !now) return this.#showFault(error);
+    const isText = !this.#form && !this.#fixedEdit;
     const theirs = await before.preview({ text: now.written.text ?? "" }).catch(() => null);
+    const merge = async () => now.preview({ ...this.#change({}), ancestor: isText ? before.written.text ?? "" : undefined });
+    const merged = await merge().catch(() => null);
+    if (!this.#isStillIn(opening)) return;
+    if (isText && merged?.is_merged) this.#text.value = this.#given = merged.text;
     this.#source = now;
-    const advice = merged?.is_merged
-      ? "What you typed is kept, on top of their change, which was:"
-      : "What you typed is kept, and saving it would undo their change, which was:";
+    const kept = this.#fixedEdit ? "Your change is kept" : "What you typed is kept";
+    const advice = merged?.is_merged ? `${kept}, on top of their change, which was:`
+      : merged || isText ? `${kept}, and saving it would undo their change, which was:`
+      : "Your change cannot be made after theirs, which was:";
     show(byId("conflict"), element("p", {}, `Not saved. ${causeOf(error)}. ${advice}`), theirs && differenceOf(theirs.difference));
     await this.#preview();
     byId("conflict").scrollIntoView({ block: "nearest" });
@@ -195,6 +216,23 @@ class Editor {
   }
 }
 
+/**
+ * Gives each line that `given` has the ending that it has there. A new line ends in CRLF if all of those do.
+ * @param {string} given
+ * @param {string} typed
+ */
+function withEndingsOf(given, typed) {
+  const usual = given.includes("\r\n") && !/(?<!\r)\n/.test(given) ? "\r\n" : "\n";
+  const parts = given.split(/(\r\n|\r|\n)/);
+  /** The endings of each line, last first. @type {Map<string, string[]>} */
+  const endings = new Map();
+  for (let at = parts.length - 3; at >= 0; at -= 2) {
+    const [line = "", ending = ""] = parts.slice(at, at + 2);
+    if (!endings.get(line)?.push(ending)) endings.set(line, [ending]);
+  }
+  return typed.split("\n").map((line, at, all) => (at === all.length - 1 ? line : line + (endings.get(line)?.pop() ?? usual))).join("");
+}
+
 /** @param {string[]} lines */
 function differenceOf(lines) {
   /** @type {Record<string, string>} */
@@ -213,13 +251,13 @@ function differenceOf(lines) {
  * @param {number[]} offered in each second that was reported
  * @param {number} instances
  */
-function explainLimit({ kind, limit, shared, by, is_narrowed }, total, offered, instances) {
+function explainLimit({ kind, limit, shared, by, is_scoped }, total, offered, instances) {
   const unit = kind === "flow" ? "a second" : "at once";
   const sum = shared || instances === 1
     ? `${PRECISE.format(total)} ${unit}`
     : `${PRECISE.format(limit)} on each of ${instances} instances is ${PRECISE.format(total)} ${unit}`;
   if (by !== null) return `${sum}, for each ${by}. The chart has the calls of all values together.`;
-  if (is_narrowed) return `${sum}, for only some of the calls. The chart has all of them.`;
+  if (is_scoped) return `${sum}, for only some of the calls. The chart has all of them.`;
   const all = offered.reduce((calls, it) => calls + it, 0);
   if (all === 0) return `${sum}. This resource has had no calls in the last five minutes.`;
   const over = offered.reduce((calls, it) => calls + Math.max(it - total, 0), 0);

@@ -9,17 +9,21 @@
  * @property {boolean} [hasLines]
  */
 
-/** @type {[words: string, wrap: (text: string) => Json][]} */
+/** @type {[words: string, wrap: (text: string, before: Json | undefined) => Json][]} */
 const CONDITIONS = [
   ["is not in network", (text) => ({ not: { network: oneOrMany(text) } })],
-  ["is not in group", (text) => ({ not: { group: text } })],
-  ["does not match", (text) => ({ not: { regex: text } })],
+  ["is not in group", (text) => ({ not: { group: unquote(text) } })],
+  ["does not match", (text) => ({ not: { regex: unquote(text) } })],
   ["is in network", (text) => ({ network: oneOrMany(text) })],
-  ["is in group", (text) => ({ group: text })],
-  ["matches", (text) => ({ regex: text })],
-  ["is not", (text) => ({ not: oneOrMany(text) })],
+  ["is in group", (text) => ({ group: unquote(text) })],
+  ["matches", (text) => ({ regex: unquote(text) })],
+  ["is not", (text, before) => ({ not: oneOrMany(text, before) })],
   ["is", oneOrMany],
 ];
+/** A value that would be read as something else is written as a JSON string. */
+const QUOTED = String.raw`"(?:[^"\\]|\\.)*"`;
+/** How a list shows an item that is a mapping or a list. */
+const NESTED_ITEM = /^\{ .* \}$/;
 const PATH_STRATEGIES = ["exact", "ant", "regex"];
 
 /** @type {FieldType} */
@@ -29,48 +33,76 @@ const NUMBER = { print: printValue, parse: toNumber };
 /** @type {FieldType} */
 const FLAG = { print: (value) => (/^(true|yes|on|1)$/i.test(`${value}`) ? "true" : ""), parse: () => true };
 /** @type {FieldType} */
-const LIST = { print: printValue, parse: splitList };
+const LIST = { print: printList, parse: splitList };
 /** @type {FieldType} */
-const KEYS = { print: printValue, parse: (text) => (text.includes(",") ? splitList(text).map(toNumber) : toNumber(text)) };
-/** @type {FieldType} */
-const CONDITION = { print: printCondition, parse: parseCondition };
-
-/** @type {FieldType} */
-const WHEN = {
-  hasLines: true,
-  print: (value) => Object.entries(asFields(value)).map(([key, it]) => `${key} ${printCondition(it)}`).join("\n"),
-  parse: (text) => Object.fromEntries(linesOf(text).map((line) => {
-    const [key, rest] = firstWord(line);
-    return [key, parseCondition(rest)];
-  })),
+const KEYS = {
+  print: printList,
+  parse: (text) => {
+    const keys = oneOrMany(text);
+    return Array.isArray(keys) ? keys.map((key) => toNumber(`${key}`)) : toNumber(`${keys}`);
+  },
 };
-
 /** @type {FieldType} */
-const OVERRIDES = {
-  hasLines: true,
-  print: (value) => Object.entries(asFields(value)).map(([key, limit]) => `${key} = ${limit}`).join("\n"),
-  parse: (text) => Object.fromEntries(linesOf(text).map(parseOverride)),
-};
+const CONDITION = { print: (value) => printCondition(value), parse: parseCondition };
 
-/** @type {FieldType} */
-const SENTINEL_OVERRIDES = {
-  hasLines: true,
-  print: (value) => itemsOf(value).map((item) => `${item.object} = ${item.count}`).join("\n"),
-  parse: (text, before) => linesOf(text).map(parseOverride).map(([object, count]) => (
-    { classType: "java.lang.String", ...itemsOf(before).find((item) => item.object === object), object, count }
-  )),
-};
+const WHEN = byLines(
+  (value) => Object.entries(asFields(value)),
+  ([key, condition]) => `${quote(key, /\s/)} ${printCondition(condition)}`,
+  (line, before) => {
+    const [word, rest] = firstWord(line);
+    const key = unquote(word);
+    return /** @type {[string, Json]} */ ([key, parseCondition(rest, asFields(before)[key])]);
+  },
+  Object.fromEntries,
+);
 
-/** @type {FieldType} */
-const SENTINEL_PATHS = {
-  hasLines: true,
-  print: (value) => itemsOf(value).map((item) => `${PATH_STRATEGIES[Number(item.matchStrategy ?? 0)]} ${item.pattern}`).join("\n"),
-  parse: (text) => linesOf(text).map((line) => {
+const OVERRIDES = byLines(
+  (value) => Object.entries(asFields(value)).map(([key, limit]) => /** @type {[string, Json]} */ ([key, toNumber(`${limit}`)])),
+  ([key, limit]) => `${quote(key)} = ${limit}`,
+  parseOverride,
+  Object.fromEntries,
+);
+
+const SENTINEL_OVERRIDES = byLines(
+  (value) => itemsOf(value, "count"),
+  (item) => `${quote(`${item.object}`)} = ${item.count}`,
+  (line, before) => {
+    const [object, count] = parseOverride(line);
+    return { classType: "java.lang.String", ...itemsOf(before, "count").find((item) => item.object === object), object, count };
+  },
+  (items) => items,
+);
+
+const SENTINEL_PATHS = byLines(
+  (value) => itemsOf(value, "matchStrategy"),
+  (item) => `${PATH_STRATEGIES[Number(item.matchStrategy ?? 0)]} ${quote(`${item.pattern}`)}`,
+  (line) => {
     const [word, pattern] = firstWord(line);
     if (!PATH_STRATEGIES.includes(word)) throw new Error(`“${line}” must begin with exact, ant or regex`);
-    return { pattern, matchStrategy: PATH_STRATEGIES.indexOf(word) };
-  }),
-};
+    return { pattern: unquote(pattern), matchStrategy: PATH_STRATEGIES.indexOf(word) };
+  },
+  (items) => items,
+);
+
+/**
+ * A field with a line for each entry. A line that was not changed keeps its entry, whatever the words leave out.
+ * @template Entry
+ * @param {(value: Json | undefined) => Entry[]} entriesOf
+ * @param {(entry: Entry) => string} printLine
+ * @param {(line: string, before: Json | undefined) => Entry} parseLine
+ * @param {(entries: Entry[]) => Json} join
+ * @returns {FieldType}
+ */
+function byLines(entriesOf, printLine, parseLine, join) {
+  return {
+    hasLines: true,
+    print: (value) => entriesOf(value).map((entry) => printLine(entry)).join("\n"),
+    parse: (text, before) => {
+      const unchanged = new Map(entriesOf(before).map((entry) => [printLine(entry).trim(), entry]));
+      return join(linesOf(text).map((line) => unchanged.get(line) ?? parseLine(line, before)));
+    },
+  };
+}
 
 /**
  * @param {Json | undefined} value
@@ -80,9 +112,14 @@ function asFields(value) {
   return value && typeof value === "object" && !Array.isArray(value) ? value : {};
 }
 
-/** @param {Json | undefined} value */
-function itemsOf(value) {
-  return Array.isArray(value) ? value.map(asFields) : [];
+/**
+ * @param {Json | undefined} value
+ * @param {string} numeric the field that Java wants as a number, since the console gives every scalar as text
+ * @returns {Fields[]}
+ */
+function itemsOf(value, numeric) {
+  const items = Array.isArray(value) ? value.map(asFields) : [];
+  return items.map((item) => (typeof item[numeric] === "string" ? { ...item, [numeric]: toNumber(item[numeric]) } : item));
 }
 
 /**
@@ -103,14 +140,63 @@ function toNumber(text) {
   return /^-?\d+(\.\d+)?$/.test(text) ? Number(text) : text;
 }
 
-/** @param {string} text */
-function splitList(text) {
-  return text.split(",").map((item) => item.trim()).filter(Boolean);
+/**
+ * @param {string} text
+ * @param {RegExp[]} ambiguous what else would be misread where it stands
+ */
+function quote(text, ...ambiguous) {
+  return [/^$|^["\s]|\s$|[\r\n]/, ...ambiguous].some((it) => it.test(text)) ? JSON.stringify(text) : text;
 }
 
-/** @param {string} text */
-function oneOrMany(text) {
-  return text.includes(",") ? splitList(text) : text;
+/**
+ * @param {string} text
+ * @returns {string}
+ */
+function unquote(text) {
+  if (!text.startsWith('"')) return text;
+  try {
+    return JSON.parse(text);
+  } catch {
+    throw new Error(`${text} must end with its closing quote, and have \\\\ for a backslash and \\" for a quote`);
+  }
+}
+
+/**
+ * @param {Json} item
+ * @param {RegExp[]} ambiguous
+ */
+function printItem(item, ...ambiguous) {
+  if (item === null || typeof item !== "object") return quote(`${item ?? ""}`, /,/, NESTED_ITEM, ...ambiguous);
+  return (Array.isArray(item) ? `{ ${printValue(item)} }` : printValue(item)).replaceAll(/[,\r\n]/g, ";");
+}
+
+/** @param {Json} value */
+function printList(value) {
+  return [value].flat().map((item) => printItem(item)).join(", ");
+}
+
+/**
+ * @param {string} text
+ * @param {Json} [before] the list, or the condition that holds it
+ * @returns {Json[]}
+ */
+function splitList(text, before) {
+  const items = text.match(new RegExp(String.raw`\s*${QUOTED}\s*(?=,|$)|[^,]+`, "g")) ?? [];
+  return items.map((item) => item.trim()).filter(Boolean).map((item) => {
+    if (!NESTED_ITEM.test(item)) return unquote(item);
+    const unchanged = [asFields(before).not ?? before ?? []].flat().find((old) => printItem(old) === item);
+    if (unchanged === undefined) throw new Error(`“${item}” can be changed only with “Edit as text”`);
+    return unchanged;
+  });
+}
+
+/**
+ * @param {string} text
+ * @param {Json} [before]
+ */
+function oneOrMany(text, before) {
+  const items = splitList(text, before);
+  return items.length === 1 ? items[0] ?? null : items;
 }
 
 /** @param {string} text */
@@ -123,7 +209,7 @@ function linesOf(text) {
  * @returns {[string, string]}
  */
 function firstWord(line) {
-  const [word = ""] = line.split(/\s/, 1);
+  const [word = ""] = line.match(new RegExp(String.raw`^(?:${QUOTED}|\S*)`)) ?? [];
   return [word, line.slice(word.length).trim()];
 }
 
@@ -134,7 +220,7 @@ function firstWord(line) {
 function parseOverride(line) {
   const sign = line.lastIndexOf("=");
   if (sign < 0) throw new Error(`“${line}” must be a value, = and its limit`);
-  return [line.slice(0, sign).trim(), toNumber(line.slice(sign + 1).trim())];
+  return [unquote(line.slice(0, sign).trim()), toNumber(line.slice(sign + 1).trim())];
 }
 
 /**
@@ -146,14 +232,18 @@ function printCondition(condition, isNegated = false) {
   const { not, regex, network, group } = asFields(condition);
   const is = isNegated ? "is not" : "is";
   if (not !== undefined) return printCondition(not, !isNegated);
-  if (regex !== undefined) return `${isNegated ? "does not match" : "matches"} ${regex}`;
-  if (network !== undefined) return `${is} in network ${printValue(network)}`;
-  return group === undefined ? `${is} ${printValue(condition)}` : `${is} in group ${group}`;
+  if (regex !== undefined) return `${isNegated ? "does not match" : "matches"} ${quote(`${regex}`)}`;
+  if (network !== undefined) return `${is} in network ${printList(network)}`;
+  if (group !== undefined) return `${is} in group ${quote(`${group}`)}`;
+  return `${is} ${[condition].flat().map((item) => printItem(item, /^(not|in network|in group) /)).join(", ")}`;
 }
 
-/** @param {string} text */
-function parseCondition(text) {
+/**
+ * @param {string} text
+ * @param {Json | undefined} before
+ */
+function parseCondition(text, before) {
   const found = CONDITIONS.find(([words]) => text.startsWith(`${words} `));
   if (!found) throw new Error(`“${text}” must begin with: is, is not, matches, does not match, is in network or is in group`);
-  return found[1](text.slice(found[0].length).trim());
+  return found[1](text.slice(found[0].length).trim(), before);
 }

@@ -10,7 +10,8 @@
  * @property {string} label
  * @property {FieldType} type
  * @property {string} [hint] shown while it is empty
- * @property {string} [start] its value in a new rule
+ * @property {string} [absent] what a rule means that leaves it out
+ * @property {string} [start] its value in a new rule, if that is not `absent`
  * @property {[value: string, words: string][]} [choices]
  * @property {(typed: Typed) => boolean} [applies]
  * @property {(fields: Fields) => string} [infer] for one that only chooses
@@ -41,7 +42,7 @@ function field(name, label, type = TEXT, rest = {}) {
  * @param {Partial<Field>} rest
  */
 function numbered(name, label, words, rest = {}) {
-  return field(name, label, NUMBER, { choices: words.map((text, number) => [`${number}`, text]), start: "0", ...rest });
+  return field(name, label, NUMBER, { choices: words.map((text, number) => [`${number}`, text]), absent: "0", ...rest });
 }
 
 /**
@@ -170,28 +171,28 @@ const NATIVE_FORMS = {
   },
 };
 
-const SENTINEL_GRADE = numbered("grade", "Limits", ["calls at once", "calls in a period"], { start: "1" });
+const SENTINEL_GRADE = numbered("grade", "Limits", ["calls at once", "calls in a period"], { absent: "1" });
 const SENTINEL_COUNT = field("count", "At most", NUMBER);
-const SENTINEL_PACING = field("controlBehavior", "Past the limit", NUMBER, { choices: [["0", "refuse"], ["2", "queue, evenly spaced"]], start: "0" });
+const SENTINEL_PACING = field("controlBehavior", "Past the limit", NUMBER, { choices: [["0", "refuse"], ["2", "queue, evenly spaced"]], absent: "0" });
 const SENTINEL_BREAKING = [
   numbered("grade", "Opens on", ["a share of slow calls", "a share of errors", "a number of errors"], { start: "1" }),
   field("count", "Above (a share is 0 to 1; slow is in ms)", NUMBER),
   field("slowRatioThreshold", "Share of slow calls, 0 to 1", NUMBER, { hint: "1", ...onlyIf("grade", "0") }),
   field("timeWindow", "Stays open for, in seconds", NUMBER, { start: "5" }),
-  field("minRequestAmount", "Calls needed before it may open", NUMBER, { start: "5" }),
-  field("statIntervalMs", "Counted over, in ms", NUMBER, { start: "1000" }),
+  field("minRequestAmount", "Calls needed before it may open", NUMBER, { absent: "5" }),
+  field("statIntervalMs", "Counted over, in ms", NUMBER, { absent: "1000" }),
 ];
 
 /** @type {Record<string, Form>} */
 const SENTINEL_FORMS = {
   flow: {
     title: "rate or concurrency limit",
-    main: [RESOURCE, numbered("grade", "Limits", ["calls at once", "calls a second"], { start: "1" }), SENTINEL_COUNT],
+    main: [RESOURCE, numbered("grade", "Limits", ["calls at once", "calls a second"], { absent: "1" }), SENTINEL_COUNT],
     more: [
       numbered("controlBehavior", "Past the limit", ["refuse", "refuse, with warm-up", "queue, evenly spaced", "queue, with warm-up"]),
       field("warmUpPeriodSec", "Warm up over, in seconds", NUMBER, { hint: "10", ...onlyIf("controlBehavior", "1", "3") }),
       field("maxQueueingTimeMs", "Longest wait, in ms", NUMBER, { hint: "500", ...onlyIf("controlBehavior", "2", "3") }),
-      field("limitApp", "Only calls from the origin", TEXT, { start: "default" }),
+      field("limitApp", "Only calls from the origin", TEXT, { absent: "default" }),
       numbered("strategy", "Counts", ["its own calls", "another resource's calls", "calls through one entrance"]),
       field("refResource", "That resource or entrance", TEXT, onlyIf("strategy", "1", "2")),
       PATTERN,
@@ -201,7 +202,7 @@ const SENTINEL_FORMS = {
   "default-breaker": { title: "default breaker", main: SENTINEL_BREAKING, more: [field("resource", "Resource", TEXT, { start: "*" })] },
   param: {
     title: "limit for each value",
-    main: [RESOURCE, field("paramIdx", "For each value of argument", NUMBER, { start: "0" }), SENTINEL_COUNT, field("durationInSec", "In this many seconds", NUMBER, { start: "1" })],
+    main: [RESOURCE, field("paramIdx", "For each value of argument", NUMBER, { start: "0" }), SENTINEL_COUNT, field("durationInSec", "In this many seconds", NUMBER, { absent: "1" })],
     more: [
       SENTINEL_GRADE,
       SENTINEL_PACING,
@@ -229,7 +230,7 @@ const SENTINEL_FORMS = {
   },
   "gw-flow": {
     title: "gateway limit",
-    main: [RESOURCE, numbered("resourceMode", "That is", ["a route", "an API group"]), SENTINEL_COUNT, field("intervalSec", "In this many seconds", NUMBER, { start: "1" })],
+    main: [RESOURCE, numbered("resourceMode", "That is", ["a route", "an API group"]), SENTINEL_COUNT, field("intervalSec", "In this many seconds", NUMBER, { absent: "1" })],
     more: [
       SENTINEL_GRADE,
       SENTINEL_PACING,

@@ -24,17 +24,18 @@ async function update(signal) {
   if (!app) return showFleet(await (await request("", {}, { signal })).json(), name);
 
   const span = Number(/** @type {HTMLSelectElement} */ (byId("span")).value);
-  const [detail, history] = await Promise.all([
+  const [detail, history, rules] = await Promise.all([
     resource === null ? null : ask(app.name, "/resource", { name: resource }, { signal }),
     showsRules ? null : chartOf(app, resource, span, signal),
     (showsRules || resource !== null) && rulesView.load(app, showsRules, signal),
   ]);
+  signal.throwIfAborted();
   showSession(app, true, [resource, app.name]);
   showHeading(app, detail, showsRules);
   byId("traffic").hidden = showsRules;
   byId("rules").hidden = !showsRules;
   if (history) trafficView.render(app, detail, history);
-  if (showsRules || resource !== null) rulesView.render(app, resource);
+  if (rules) rulesView.render(app, resource, rules);
 }
 
 /**

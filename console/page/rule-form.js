@@ -43,11 +43,11 @@ class RuleForm {
     this.#rule = rule;
     for (const it of this.#fields) {
       const value = this.#written(it.name);
-      const start = it.start ?? (it.name === "resource" && !rule ? resource : "");
-      this.#initial[it.name] = it.infer?.(rule?.fields ?? {}) ?? (value === undefined ? start : it.type.print(value));
+      const unwritten = rule ? it.absent : it.start ?? it.absent ?? (it.name === "resource" ? resource : "");
+      this.#initial[it.name] = it.infer?.(rule?.fields ?? {}) ?? (value === undefined || value === null ? unwritten ?? "" : it.type.print(value));
     }
     const grid = (/** @type {Field[]} */ fields) => element("div", { class: "fields" }, ...fields.map((it) => this.#control(it)));
-    const isUsed = form.more.some((it) => it.name !== "id" && this.#initial[it.name] !== (it.start ?? ""));
+    const isUsed = form.more.some((it) => it.name !== "id" && this.#initial[it.name] !== (it.start ?? it.absent ?? ""));
     const more = element("details", isUsed ? { open: "" } : {}, element("summary", {}, "More options"), grid(form.more));
     this.element = element("div", {}, grid(form.main), form.more.length > 0 && more);
     this.canTry = !rule && this.#inputs.has("dry_run");

@@ -7,7 +7,7 @@ const REVISIONS_ON_A_PAGE = 50;
 
 class RulesView {
   #editor;
-  /** @type {RuleSource[]} */
+  /** Those that are drawn, since a button names its rule by its place in them. @type {RuleSource[]} */
   #sources = [];
   /** @type {RevisionRow[]} */
   #revisions = [];
@@ -18,13 +18,13 @@ class RulesView {
 
   /** @param {() => void} refresh */
   constructor(refresh) {
-    this.#editor = new Editor(refresh);
+    this.#editor = new Editor(refresh, (error) => show(byId("action-fault"), describeFailedSave(error)));
     // Buttons are reused from one refresh to the next, so they carry their meaning and no listener.
     byId("app").addEventListener("click", async ({ target }) => {
       const button = target instanceof Element ? target.closest("button[data-action]") : null;
       if (!(button instanceof HTMLElement)) return;
       show(byId("action-fault"));
-      await this.#act({ ...button.dataset }).catch((error) => show(byId("action-fault"), `Nothing was changed. ${causeOf(error)}.`));
+      await this.#act({ ...button.dataset }).catch((error) => show(byId("action-fault"), describeFailedSave(error)));
       refresh();
     });
   }
@@ -36,20 +36,23 @@ class RulesView {
    * @param {AbortSignal} signal
    */
   async load(app, withRevisions, signal) {
-    if (this.#sources[0]?.app !== app.name) [this.#sources, this.#before] = [[], null];
+    const known = this.#sources.filter((source) => source.app === app.name);
+    if (known.length === 0) this.#before = null;
     const sources = await Promise.all(app.documents.map(({ tag }, index) => (
-      this.#sources[index]?.written.tag === tag ? this.#sources[index] : RuleSource.read(app.name, index)
+      known[index]?.written.tag === tag ? known[index] : RuleSource.read(app.name, index)
     )));
+    /** @type {RevisionRow[]} */
     const revisions = withRevisions ? await ask(app.name, "/revisions", { before: this.#before }, { signal }) : [];
-    signal.throwIfAborted();
-    [this.#sources, this.#revisions] = [sources, revisions];
+    return { sources, revisions };
   }
 
   /**
    * @param {App} app
    * @param {string | null} resource
+   * @param {{ sources: RuleSource[], revisions: RevisionRow[] }} loaded
    */
-  render(app, resource) {
+  render(app, resource, { sources, revisions }) {
+    [this.#sources, this.#revisions] = [sources, revisions];
     this.#resource = resource;
     this.#editor.instances = app.instances.length;
     const cards = this.#sources.map((source) => this.#card(app, source));
@@ -113,8 +116,24 @@ class RulesView {
     if (action === "text") this.#editor.open(source, "Edit the rules as text", written.text ?? "");
     else if (action === "remove") this.#editor.open(source, `Remove this ${form?.title ?? "rule"}`, { section, rule, fields: null });
     else if (action === "restore") await this.#restore(source, Number(revision));
-    else if (action === "set") await source.save((await source.preview({ edit: { section, rule, fields: [[field, JSON.parse(value ?? "null")]] } })).text);
+    else if (action === "set") await this.#saveAtOnce(source, `Change this ${form?.title ?? "rule"}`, { section, rule, fields: [[field, JSON.parse(value ?? "null")]] });
     else if (form) this.#editor.open(source, `${rule ? "Edit" : "Add"} ${form.title}`, new RuleForm(form, section, rule, this.#resource ?? ""));
+  }
+
+  /**
+   * @param {RuleSource} source
+   * @param {string} title of the editor, which opens only on a conflict
+   * @param {Edit} edit
+   */
+  async #saveAtOnce(source, title, edit) {
+    const { text } = await source.preview({ edit });
+    try {
+      await source.save(text);
+    } catch (error) {
+      if (!isConflict(error)) throw error;
+      this.#editor.open(source, title, edit);
+      await this.#editor.takeInConflict(error);
+    }
   }
 
   /**

@@ -4,6 +4,7 @@
 #![doc(hidden)]
 
 mod access;
+mod fault;
 mod fleet;
 mod java;
 mod problem;
@@ -14,7 +15,6 @@ mod store;
 mod tests;
 mod views;
 
-use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 use std::thread;
@@ -24,30 +24,21 @@ use access::Access;
 pub use access::users::{Role, set_user};
 use fleet::Fleet;
 pub use ipnet::IpNet;
-use rules::RuleDocument;
+pub use rules::RulesLocation;
+use rules::{Documents, RuleDocument};
 pub use server::{Acceptor, Routes};
 use sluicegate_core::Engine;
-use sluicegate_datasource::Source;
 use sluicegate_metrics::sample::check_name;
 use store::Store;
 
 /// A complete message that names its subject.
 pub type Error = Box<dyn std::error::Error + Send + Sync>;
 
-/// Where an application's rules are kept.
-#[derive(Debug, Clone)]
-pub enum Keeping {
-    /// In the console's own store, starting from this document.
-    Here(&'static str),
-    /// In a file or a config centre.
-    In(Box<Source>),
-}
-
 /// What a console is started with. It has no `Debug`, so that the token cannot end up in a log.
 #[expect(missing_debug_implementations)]
 pub struct Settings {
     /// The applications whose rules it can change. A name may repeat, with different sources.
-    pub apps: Vec<(String, Keeping)>,
+    pub apps: Vec<(String, RulesLocation)>,
     /// The folder of its database.
     pub data: PathBuf,
     /// The size that the database is kept within.
@@ -66,8 +57,8 @@ pub struct Console {
     /// Tells the time, and limits attempts to log in.
     engine: Engine,
     access: Access,
-    fleet: Fleet,
-    documents: BTreeMap<String, Vec<Arc<RuleDocument>>>,
+    fleet: Arc<Fleet>,
+    documents: Arc<Documents>,
     java: java::Machines,
     store: Arc<Store>,
 }
@@ -80,32 +71,29 @@ impl Console {
             document.follow()?;
         }
         let weak = Arc::downgrade(&console);
-        thread::Builder::new().name("sluicegate-history".to_owned()).spawn(move || keep_house(&weak))?;
+        thread::Builder::new()
+            .name("sluicegate-history".to_owned())
+            .spawn(move || tick_each_second(&weak))?;
         Ok(console)
     }
 
     fn new(settings: Settings, engine: Engine) -> Result<Self, Error> {
         let access = Access::new(settings.users, settings.token, &engine)?;
         let store = Arc::new(Store::open(&settings.data, settings.max_disk_bytes)?);
-        let mut documents = BTreeMap::<_, Vec<Arc<RuleDocument>>>::new();
-        for (app, keeping) in settings.apps {
+        let mut documents = Documents::new();
+        for (app, location) in settings.apps {
             check_name("an application's name", &app)?;
-            let document = RuleDocument::open(&app, keeping, &store, &engine)?;
+            let document = RuleDocument::open(&app, location, &store, &engine)?;
             let others = documents.entry(app.clone()).or_default();
             if others.iter().any(|other| other.name() == document.name()) {
                 return Err(format!("the application {app:?} is given the same source twice").into());
             }
             others.push(Arc::new(document));
         }
-        let fleet = Fleet::new(documents.keys(), engine.now().as_secs())?;
-        Ok(Self {
-            access,
-            fleet,
-            documents,
-            java: java::Machines::new(settings.java_networks)?,
-            store,
-            engine,
-        })
+        let fleet = Arc::new(Fleet::new(documents.keys(), engine.now().as_secs())?);
+        let documents = Arc::new(documents);
+        let java = java::Machines::new(settings.java_networks, &fleet, &documents, &engine)?;
+        Ok(Self { engine, access, fleet, documents, java, store })
     }
 
     /// In seconds since the Unix epoch.
@@ -125,7 +113,7 @@ impl Console {
     }
 }
 
-fn keep_house(console: &Weak<Console>) {
+fn tick_each_second(console: &Weak<Console>) {
     // Late enough in a second for the reports of the one before to have come.
     const OFFSET: f64 = 0.5;
     while let Some(now) = console.upgrade().inspect(|console| console.tick()).map(|console| console.now()) {

@@ -3,11 +3,13 @@
 use rusqlite::Connection;
 use serde_json::{Value, json};
 use sluicegate_core::ManualClock;
+use sluicegate_datasource::{SentinelKind, Source};
 use tempfile::TempDir;
 
 use super::*;
 use crate::access::Caller;
 use crate::fleet::{MAX_APPS, MAX_INSTANCES, MAX_RESOURCES_IN_APP, Runtime};
+use crate::java::listed::ListedRules;
 use crate::problem::Result;
 
 /// A whole hour.
@@ -20,7 +22,7 @@ struct Rig {
 }
 
 fn settings(folder: &TempDir, max_disk_bytes: u64) -> Settings {
-    let apps = vec![("shop".to_owned(), Keeping::Here("flow: []"))];
+    let apps = vec![("shop".to_owned(), RulesLocation::Console("flow: []"))];
     Settings {
         apps,
         data: folder.path().into(),
@@ -45,6 +47,19 @@ impl Rig {
             clock,
             folder,
         }
+    }
+
+    /// With the rules of `shop` in the files `0.json` and `1.json`.
+    fn with_files(folder: TempDir) -> Self {
+        let file =
+            |name| ("shop".to_owned(), RulesLocation::Source(Source::file(folder.path().join(name)).into()));
+        let settings = Settings { apps: ["0.json", "1.json"].map(file).into(), ..settings(&folder, 1 << 30) };
+        let clock = ManualClock::new();
+        Self { console: Console::new(settings, Engine::with_clock(clock.clone())).unwrap(), clock, folder }
+    }
+
+    fn save(&self, source: usize, text: &str) -> Result {
+        self.console.documents_of("shop")[source].save(text.as_bytes(), "operator", |_| true).map(drop)
     }
 
     fn restart(self) -> Self {
@@ -273,8 +288,7 @@ fn the_database_stays_within_its_bound_and_keeps_the_newest() {
     assert_eq!(rig.history(1)["passed"], json!([3.0]));
     assert!(rig.rows("seconds") < 500 * 50 && (10..20).contains(&rig.rows("revisions")));
     assert_eq!(document.state().revision().unwrap().number, 101);
-    drop(rig.console.documents);
-    drop(rig.console.store);
+    drop(rig.console);
     assert!(std::fs::metadata(rig.folder.path().join(store::FILE_NAME)).unwrap().len() <= BOUND);
 }
 
@@ -331,4 +345,152 @@ fn two_processes_under_one_name_stand_out_and_a_report_sent_again_does_not() {
         }
         assert_eq!(rig.shop()["instances"][0]["health"], health);
     }
+}
+
+#[test]
+fn one_report_that_is_held_up_is_not_taken_for_a_wrong_clock() {
+    let rig = Rig::new();
+    for (wait, second) in [(1, 1), (3, 2), (0, 3), (0, 4), (1, 5)] {
+        rig.pass(wait);
+        let sent_at = if second == 2 { (START + 2) as f64 } else { rig.console.now() };
+        let report = json!({ "time": START + second, "sent_at": sent_at, "resources": [calls(second)] });
+        rig.send("shop", "one", report).unwrap();
+    }
+    rig.pass(2);
+    assert_eq!(rig.history(5)["passed"], json!([1.0, 2.0, 3.0, 4.0, 5.0]));
+}
+
+#[test]
+fn an_instances_clock_is_followed_when_it_is_set_back_or_forward() {
+    let rig = Rig::new();
+    for (second, behind) in (1..).zip([0, 100, 100, 100, 0, 0]) {
+        rig.pass(1);
+        let time = START + second - behind;
+        rig.send("shop", "one", json!({ "time": time, "sent_at": time, "resources": [calls(second)] }))
+            .unwrap();
+    }
+    rig.pass(2);
+    assert_eq!(rig.history(6)["passed"], json!([1.0, null, 3.0, 4.0, 5.0, 6.0]));
+}
+
+#[test]
+fn a_start_with_the_clock_ahead_does_not_stop_history() {
+    let rig = Rig::open(TempDir::new().unwrap(), START + 365 * 86_400, 1 << 30);
+    let report_a_minute = |rig: &Rig, rows| {
+        rig.pass(1);
+        rig.report("one", calls(7));
+        rig.pass(1);
+        rig.pass(120);
+        assert_eq!((rig.rows("seconds"), rig.rows("minutes")), (rows, rows));
+    };
+    report_a_minute(&rig, 2);
+    drop(rig.console);
+    let rig = Rig::open(rig.folder, START, 1 << 30);
+    // The first rows stay, since it may as well be this clock that is wrong.
+    report_a_minute(&rig, 4);
+    assert!(rig.history(7200)["passed"].as_array().unwrap().contains(&json!(7.0)));
+}
+
+#[test]
+fn what_is_kept_of_reports_is_bounded_in_bytes() {
+    let rig = Rig::new();
+    let latest = |id: &str| rig.console.fleet.instances("shop").unwrap()[id].latest().unwrap().clone();
+    let buckets = json!({ "resources": [{ "latencies": vec![1; 17] }] });
+    assert_eq!(rig.send("shop", "one", buckets).unwrap_err().status, 413);
+
+    let long = "é".repeat(5000);
+    let rule =
+        json!({ "rule": long, "kind": long, "description": long, "breaker": long, "keys": [[long, 1]] });
+    let source =
+        json!({ "name": long, "digest": long, "error": long, "connection_error": long, "warnings": [long] });
+    rig.send("shop", "one", json!({ "resources": [{ "name": "a", "rules": [rule] }], "sources": [source] }))
+        .unwrap();
+    assert_eq!(json!(latest("one")).to_string().matches('é').count(), 10 * 250);
+
+    (2..MAX_INSTANCES).for_each(|it| rig.send("shop", &it.to_string(), json!({})).unwrap());
+    let resources = vec![json!({ "name": "a", "rules": vec![json!({}); 16] }); 1000];
+    rig.send("shop", "heavy", json!({ "resources": resources })).unwrap();
+    let heavy = latest("heavy");
+    assert!((50..150).contains(&heavy.resources.len()) && heavy.resources.len() + heavy.omitted == 1000);
+
+    rig.pass(6);
+    assert_eq!((latest("one").resources.len(), latest("one").sources.len()), (0, 1));
+}
+
+#[test]
+fn a_lower_bound_costs_old_revisions_first_and_one_too_low_for_any_history_is_shown() {
+    let rig = Rig::new();
+    let text = |number: usize, bytes: usize| format!("flow: [] #{number}{}", "x".repeat(bytes));
+    (0..20).for_each(|number| rig.save(0, &text(number, 100_000)).unwrap());
+    drop(rig.console);
+    let rig = Rig::open(rig.folder, START, 1 << 20);
+    rig.pass(1);
+    rig.report("one", calls(1));
+    rig.pass(1);
+    assert_eq!((rig.rows("seconds"), rig.console.store.fault()), (2, None));
+    rig.save(0, &text(0, 2 << 20)).unwrap();
+    rig.pass(1);
+    assert!(rig.console.store.fault().unwrap().contains("raise --max-disk"));
+}
+
+const FLOW: &str = r#"[{"resource":"a","count":5,"grade":1,"strategy":0}]"#;
+
+#[test]
+fn a_source_is_read_and_saved_while_the_store_takes_no_revision() {
+    let rig = Rig::with_files(TempDir::new().unwrap());
+    let database = Connection::open(rig.folder.path().join(store::FILE_NAME)).unwrap();
+    let full =
+        "CREATE TRIGGER no_room BEFORE INSERT ON revisions BEGIN SELECT raise(FAIL, 'disk is full'); END";
+    database.execute_batch(full).unwrap();
+    let document = &rig.console.documents_of("shop")[0];
+    for text in ["[]", FLOW] {
+        rig.save(0, text).unwrap();
+        assert_eq!(document.read().unwrap().text(), Some(text));
+    }
+    assert!(rig.shop()["documents"][0]["error"].as_str().unwrap().ends_with("disk is full"));
+
+    database.execute_batch("DROP TRIGGER no_room").unwrap();
+    assert_eq!(document.save(b"[]", "late", |_| false).err().unwrap().status, 412);
+    let summary = &rig.shop()["documents"][0];
+    assert_eq!((&summary["error"], &summary["revision"]["author"]), (&json!(null), &json!("operator")));
+}
+
+#[test]
+fn after_a_write_that_lost_to_another_the_source_is_read_again() {
+    let rig = Rig::with_files(TempDir::new().unwrap());
+    rig.save(0, "[]").unwrap();
+    let document = &rig.console.documents_of("shop")[0];
+    let overtake = |_: &str| std::fs::write(rig.folder.path().join("0.json"), FLOW).is_ok();
+    assert_eq!(document.save(b"[ ]", "operator", overtake).err().unwrap().status, 412);
+    assert_eq!(document.read().unwrap().text(), Some(FLOW));
+}
+
+#[test]
+fn an_emptied_list_keeps_its_kind_through_other_saves_and_a_restart() {
+    let mut rig = Rig::with_files(TempDir::new().unwrap());
+    [FLOW, "[]", "[ ]"].into_iter().for_each(|text| rig.save(0, text).unwrap());
+    (0..10).for_each(|limit| {
+        rig.save(1, &json!({ "flow": [{ "resource": "a", "limit": limit }] }).to_string()).unwrap()
+    });
+    for _ in 0..2 {
+        assert_eq!(rig.console.documents_of("shop")[0].state().sentinel_kind(), Some(SentinelKind::Flow));
+        assert!(rig.save(0, r#"{ "flow": [] }"#).unwrap_err().cause.contains("Java services could not read"));
+        drop(rig.console);
+        rig = Rig::with_files(rig.folder);
+    }
+}
+
+#[test]
+fn a_java_service_runs_a_list_by_its_last_good_answer_even_an_empty_one() {
+    let (rig, mut listed) = (Rig::with_files(TempDir::new().unwrap()), ListedRules::default());
+    let mut after = |answer: Option<&str>| {
+        listed.note(SentinelKind::Flow, answer.map(str::to_owned));
+        (listed.sources(&[rig.console.documents_of("shop")[0].state()]).len(), listed.by_resource().len())
+    };
+    rig.save(0, "[]").unwrap();
+    assert_eq!([None, Some("[]"), Some(FLOW)].map(&mut after), [(0, 0), (1, 0), (0, 1)]);
+    rig.save(0, FLOW).unwrap();
+    assert_eq!([Some(FLOW), None, Some("[oops")].map(&mut after), [(1, 1); 3]);
+    rig.save(0, "[]").unwrap();
+    assert_eq!([Some(FLOW), Some("[]")].map(&mut after), [(0, 1), (1, 0)]);
 }

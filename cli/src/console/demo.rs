@@ -1,6 +1,6 @@
 //! Three sample instances, which follow the console's rules and report to it as any service would.
 
-use sluicegate_console::Keeping;
+use sluicegate_console::RulesLocation;
 use sluicegate_core::Engine;
 use sluicegate_datasource::Source;
 use sluicegate_metrics::Reporter;
@@ -13,10 +13,10 @@ use crate::demo::{SAMPLE_RULES, traffic};
 const APP: &str = "shop";
 const INSTANCES: [&str; 3] = ["shop-1", "shop-2", "shop-3"];
 
-pub(super) fn app() -> (String, Keeping) {
+pub(super) fn app() -> (String, RulesLocation) {
     // Its first lines speak of a file and a table.
     let rules = SAMPLE_RULES.find("flow:").map_or(SAMPLE_RULES, |start| &SAMPLE_RULES[start..]);
-    (APP.to_owned(), Keeping::Here(rules))
+    (APP.to_owned(), RulesLocation::Console(rules))
 }
 
 pub(super) async fn start(url: &str) -> Result {

@@ -7,11 +7,11 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use sluicegate_console::{Acceptor, Console, IpNet, Keeping, Routes, Settings};
+use sluicegate_console::{Acceptor, Console, IpNet, Routes, RulesLocation, Settings};
 use tempfile::TempDir;
 use tokio::net::TcpListener;
 
-use crate::args::Reading;
+use crate::options::Reading;
 use crate::stop::Stop;
 use crate::tls::{self, Tls};
 use crate::token::Token;
@@ -67,9 +67,12 @@ fn network(text: &str) -> Result<IpNet, &'static str> {
 pub(crate) fn run(arguments: &Arguments) -> Result {
     output::start_log();
     if let Some(address) =
-        arguments.listen.filter(|it| !it.ip().to_canonical().is_loopback() && arguments.users.is_none())
+        arguments.listen.filter(|it| !address::is_loopback(*it) && arguments.users.is_none())
     {
-        let advice = "make a login with `sluicegate console-user FILE NAME --edit`, and give --users FILE";
+        let advice = match arguments.demo {
+            true => "the demo has no login, so it listens on loopback only",
+            false => "make a login with `sluicegate console-user FILE NAME --edit`, and give --users FILE",
+        };
         return Err(format!("anyone who can reach {address} could change your rules: {advice}").into());
     }
     tokio::runtime::Runtime::new()?.block_on(serve(arguments))
@@ -98,7 +101,7 @@ async fn serve(arguments: &Arguments) -> Result {
 
     let address = listener.local_addr()?;
     let url = format!("{}://{address}", if tls.is_some() { "https" } else { "http" });
-    if tls.is_none() && !address.ip().to_canonical().is_loopback() {
+    if tls.is_none() && !address::is_loopback(address) {
         tracing::warn!(
             "passwords cross the network in the clear: give --tls-cert and --tls-key, or put a TLS proxy in front"
         );
@@ -123,12 +126,14 @@ async fn serve(arguments: &Arguments) -> Result {
 fn settings(arguments: &Arguments, data: PathBuf) -> Result<Settings> {
     let app = |text: &String| -> Result<_> {
         Ok(match text.split_once('=').filter(|(name, _)| !name.contains("://")) {
-            Some((name, source)) => (name.to_owned(), Keeping::In(arguments.reading.source(source)?.into())),
+            Some((name, source)) => {
+                (name.to_owned(), RulesLocation::Source(arguments.reading.source(source)?.into()))
+            }
             // It must not be quoted, since it may hold a password.
             None if text.contains("://") => {
                 return Err("--app takes NAME or NAME=SOURCE, and this URL has no name".into());
             }
-            None => (text.clone(), Keeping::Here("flow: []\n")),
+            None => (text.clone(), RulesLocation::Console("flow: []\n")),
         })
     };
     let mut apps = arguments.apps.iter().map(app).collect::<Result<Vec<_>>>()?;

@@ -17,7 +17,7 @@ use sluicegate_metrics::{Dashboard, Endpoint, Server};
 use tempfile::TempDir;
 use tokio::time::{self, MissedTickBehavior};
 
-use crate::args::{Reading, Reporting};
+use crate::options::{Reading, Reporting};
 use crate::output::{self, printable};
 use crate::stop::Stop;
 use crate::{Result, address};

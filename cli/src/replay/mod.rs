@@ -18,7 +18,7 @@ use sluicegate_slots::RuleSet;
 use summary::Summary;
 use trace::Trace;
 
-use crate::args::{Reading, STDIN};
+use crate::options::{Reading, STDIN};
 use crate::{Result, output};
 
 #[derive(clap::Args)]

@@ -41,7 +41,7 @@ pub(super) struct Player {
 }
 
 /// The line that is being played, and where what comes of it goes.
-struct Scene<'a, 'l> {
+struct LineContext<'a, 'l> {
     line: &'a Line<'l>,
     result: &'a mut String,
     audience: &'a mut dyn Audience,
@@ -81,40 +81,40 @@ impl Player {
         result: &mut String,
         audience: &mut dyn Audience,
     ) -> Result {
-        let scene = &mut Scene { line, result, audience };
+        let context = &mut LineContext { line, result, audience };
         let locate = |fault: Fault<'_>| line.locate(fault.at, fault.cause);
         let mut object = Object::parse(line.text).map_err(locate)?;
         match (object.take("op"), object.take("t")) {
             (Some(op), Some(t)) => {
                 let event = Event::take(&op, &mut object).map_err(locate)?;
                 if self.start.is_none() {
-                    self.begin(&Header { start: Duration::ZERO, rules: None }, scene)?;
+                    self.begin(&Header { start: Duration::ZERO, rules: None }, context)?;
                 }
                 self.move_to(millis(&t).map_err(locate)?).map_err(|cause| line.locate(t.raw, cause))?;
-                self.act(event, scene)?;
+                self.act(event, context)?;
             }
             (None, None) if self.start.is_none() => {
-                self.begin(&Header::take(&mut object).map_err(locate)?, scene)?
+                self.begin(&Header::take(&mut object).map_err(locate)?, context)?
             }
             (None, _) => return Err(line.locate(line.text, "`op` is missing").into()),
             (_, None) => return Err(line.locate(line.text, "`t` is missing").into()),
         }
         for field in object.rest() {
-            self.warn(scene, field.raw, format!("unknown field {} is ignored", quoted(&field.name)));
+            self.warn(context, field.raw, format!("unknown field {} is ignored", quoted(&field.name)));
         }
         Ok(())
     }
 
-    fn begin(&mut self, header: &Header<'_>, scene: &mut Scene<'_, '_>) -> Result {
+    fn begin(&mut self, header: &Header<'_>, context: &mut LineContext<'_, '_>) -> Result {
         self.start = Some(header.start);
         self.clock.set(header.start);
         match (self.tried.take(), header.rules) {
-            (Some(rules), _) => self.install(rules, scene),
-            (None, Some(rules)) => self.load(rules, scene),
+            (Some(rules), _) => self.install(rules, context),
+            (None, Some(rules)) => self.load(rules, context),
             (None, None) => {
                 self.warn(
-                    scene,
-                    scene.line.text,
+                    context,
+                    context.line.text,
                     "the trace starts with no rules; --rules gives it some".into(),
                 );
                 Ok(())
@@ -136,27 +136,27 @@ impl Player {
         Ok(())
     }
 
-    fn act(&mut self, event: Event<'_>, scene: &mut Scene<'_, '_>) -> Result {
+    fn act(&mut self, event: Event<'_>, context: &mut LineContext<'_, '_>) -> Result {
         match event {
-            Event::Enter(enter) => self.enter(&enter, scene),
+            Event::Enter(enter) => self.enter(&enter, context),
             Event::Exit { id, failed } => {
-                self.exit(id, failed, scene);
+                self.exit(id, failed, context);
                 Ok(())
             }
-            Event::Stats { resource, recorded } => self.stats(&resource, recorded, scene),
+            Event::Stats { resource, recorded } => self.stats(&resource, recorded, context),
             Event::Load { rules } => {
                 if self.is_trial {
-                    self.warn(scene, rules, "this `load` replaces the rules of --rules".into());
+                    self.warn(context, rules, "this `load` replaces the rules of --rules".into());
                 }
-                self.load(rules, scene)
+                self.load(rules, context)
             }
         }
     }
 
-    fn enter(&mut self, enter: &Enter<'_>, scene: &mut Scene<'_, '_>) -> Result {
+    fn enter(&mut self, enter: &Enter<'_>, context: &mut LineContext<'_, '_>) -> Result {
         if let Some(earlier) = self.open.line_of(enter.id) {
             let cause = format!("the call with this `id` on line {earlier} has not ended");
-            return Err(scene.line.locate(enter.id, cause).into());
+            return Err(context.line.locate(enter.id, cause).into());
         }
         let mut call = enter.description.call(&self.engine);
         if let Some(request) = &enter.request {
@@ -171,10 +171,10 @@ impl Player {
         let decided = call.counted_on_arrival().reserve();
         let verdict =
             decided.as_ref().map_or_else(Verdict::Refuse, |place| Verdict::Pass { wait: place.delay() });
-        writeln!(scene.result, r#"{{"id":{},{verdict}}}"#, enter.id)?;
+        writeln!(context.result, r#"{{"id":{},{verdict}}}"#, enter.id)?;
         self.summary.count(&enter.description.resource, verdict, enter.recorded);
         if let Some(recorded) = enter.recorded {
-            self.summary.compare(recorded.agrees_with(verdict), scene.line);
+            self.summary.compare(recorded.agrees_with(verdict), context.line);
         }
         match decided.map(Reservation::into_entry) {
             Ok(entry) if enter.exits_at_once => end(entry, enter.failed),
@@ -182,18 +182,18 @@ impl Player {
             Ok(entry) if self.is_trial && matches!(enter.recorded, Some(Recorded::Refusal(_))) => {
                 self.let_go(entry);
             }
-            Ok(entry) => self.hold(enter.id, entry, scene),
+            Ok(entry) => self.hold(enter.id, entry, context),
             Err(_) => self.unheld += u64::from(!enter.exits_at_once),
         }
         Ok(())
     }
 
-    fn hold(&mut self, id: &str, entry: Entry<'static>, scene: &mut Scene<'_, '_>) {
-        if let Some(oldest) = self.open.insert(id, scene.line.number, entry) {
+    fn hold(&mut self, id: &str, entry: Entry<'static>, context: &mut LineContext<'_, '_>) {
+        if let Some(oldest) = self.open.insert(id, context.line.number, entry) {
             self.let_go(oldest);
             let advice = "a call ends with an `exit` line, or at once with \"exit\":true";
             self.warn(
-                scene,
+                context,
                 id,
                 format!("past {MAX_OPEN_CALLS} calls in flight the oldest are cancelled; {advice}"),
             );
@@ -205,12 +205,12 @@ impl Player {
         self.unheld += 1;
     }
 
-    fn exit(&mut self, id: &str, failed: bool, scene: &mut Scene<'_, '_>) {
+    fn exit(&mut self, id: &str, failed: bool, context: &mut LineContext<'_, '_>) {
         match self.open.remove(id) {
             Some(entry) => end(entry, failed),
             // Remembering which calls were refused would take memory without bound.
             None if self.unheld > 0 => self.unheld -= 1,
-            None => self.warn(scene, id, "an `exit` of a call that is not in flight is ignored".into()),
+            None => self.warn(context, id, "an `exit` of a call that is not in flight is ignored".into()),
         }
     }
 
@@ -218,38 +218,38 @@ impl Player {
         &mut self,
         resource: &str,
         recorded: [Option<u64>; FIGURES.len()],
-        scene: &mut Scene<'_, '_>,
+        context: &mut LineContext<'_, '_>,
     ) -> Result {
         let statistics =
             self.engine.find_resource(resource).map(|found| found.statistics()).unwrap_or_default();
         let second = statistics.last_second;
         let figures =
             [second.passed, second.blocked, second.completed(), second.failed, statistics.in_flight];
-        write!(scene.result, r#"{{"resource":{}"#, json::string(resource))?;
+        write!(context.result, r#"{{"resource":{}"#, json::string(resource))?;
         for (name, figure) in FIGURES.iter().zip(figures) {
-            write!(scene.result, r#","{name}":{figure}"#)?;
+            write!(context.result, r#","{name}":{figure}"#)?;
         }
-        scene.result.push_str("}\n");
+        context.result.push_str("}\n");
         if recorded.iter().any(Option::is_some) {
             let agrees = recorded.iter().zip(figures).all(|(then, now)| then.is_none_or(|then| then == now));
-            self.summary.compare(agrees, scene.line);
+            self.summary.compare(agrees, context.line);
         }
         Ok(())
     }
 
-    fn load(&mut self, rules: &str, scene: &mut Scene<'_, '_>) -> Result {
-        let line = scene.line;
+    fn load(&mut self, rules: &str, context: &mut LineContext<'_, '_>) -> Result {
+        let line = context.line;
         let document = Document::parse_trace_rules(rules, &ReadOptions::new().format(Format::Json))
             .map_err(|error| line.locate_within(rules, error.column(), error.message()))?;
         for warning in document.warnings() {
             if self.is_news(warning.message()) {
-                scene.audience.warn(&line.locate_within(rules, warning.column(), warning.message()));
+                context.audience.warn(&line.locate_within(rules, warning.column(), warning.message()));
             }
         }
-        self.install(document.into_rules(), scene)
+        self.install(document.into_rules(), context)
     }
 
-    fn install(&mut self, mut rules: RuleSet, scene: &mut Scene<'_, '_>) -> Result {
+    fn install(&mut self, mut rules: RuleSet, context: &mut LineContext<'_, '_>) -> Result {
         let mut remarks = Vec::new();
         if let Some(system) = &mut rules.system {
             let readings = [
@@ -266,14 +266,14 @@ impl Player {
             remarks.push("rules with `shared` count only the calls of this trace".to_owned());
         }
         for remark in remarks.iter().filter(|remark| self.is_news(remark)) {
-            scene.audience.warn(remark);
+            context.audience.warn(remark);
         }
-        Ok(self.engine.load(rules).map_err(|error| scene.line.locate(scene.line.text, error))?)
+        Ok(self.engine.load(rules).map_err(|error| context.line.locate(context.line.text, error))?)
     }
 
-    fn warn(&mut self, scene: &mut Scene<'_, '_>, at: &str, message: String) {
+    fn warn(&mut self, context: &mut LineContext<'_, '_>, at: &str, message: String) {
         if self.is_news(&message) {
-            scene.audience.warn(&scene.line.locate(at, message));
+            context.audience.warn(&context.line.locate(at, message));
         }
     }
 

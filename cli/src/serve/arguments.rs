@@ -7,11 +7,10 @@ use std::time::Duration;
 use http::StatusCode;
 use sluicegate_adapters::reply::HeaderStyle;
 
+use super::durations::{setting, timeout};
 use super::{check, sentinel};
-use crate::args::{Reading, Reporting};
+use crate::options::{Reading, Reporting};
 use crate::{Result, address, tls};
-
-const LONGEST_SETTING: Duration = Duration::from_secs(60 * 60);
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -59,16 +58,6 @@ pub(crate) struct Arguments {
     /// Show the hottest keys on the dashboard; they may be personal data
     #[arg(long)]
     pub(super) show_keys: bool,
-}
-
-fn setting(text: &str) -> Result<Duration> {
-    Some(humantime::parse_duration(text)?)
-        .filter(|span| *span <= LONGEST_SETTING)
-        .ok_or("it must be at most 1h".into())
-}
-
-pub(super) fn timeout(text: &str) -> Result<Duration> {
-    Some(setting(text)?).filter(|span| !span.is_zero()).ok_or("it must be above zero".into())
 }
 
 fn header_style(text: &str) -> Result<HeaderStyle> {

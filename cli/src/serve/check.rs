@@ -9,13 +9,16 @@ use percent_encoding::percent_decode_str;
 use sluicegate_core::Quota;
 
 use super::deadline::Deadline;
-use super::routes::{RESET, SETTLE, json_response};
+use super::response::json_response;
 use super::{Server, text};
 use crate::description::Description;
 use crate::json::{Fault, Field, Object, Read};
 use crate::output::quoted;
 use crate::verdict::Verdict;
 
+pub(super) const CHECK: &str = "/v1/check";
+pub(super) const SETTLE: &str = "/v1/settle";
+pub(super) const RESET: &str = "/v1/reset";
 pub(super) const MAX_VALUES: usize = 64;
 const COUNT_RANGE: &str = "`count` must be a whole number from 1 to 4294967295";
 
@@ -114,7 +117,7 @@ impl<'a> Check<'a> {
             _ => {
                 return Err(format!(
                     "unknown parameter {}; there are resource, origin, entrance, count, key.NAME (in JSON, keys), \
-                     arg (in JSON, args), max_wait, timeout and refusal_status",
+                     arg (in JSON, args), max_wait, timeout and refusal_status, and for /v1/settle cost and age",
                     quoted(name)
                 ));
             }
@@ -132,7 +135,12 @@ impl<'a> Check<'a> {
     /// Answers a request to any of the three paths.
     pub(super) async fn answer(&self, path: &str, server: &Server) -> Result<Response<String>, &'static str> {
         let call = self.description.call(&server.engine).inbound();
+        let shapes_verdict =
+            self.max_wait.is_some() || self.deadline.is_some() || self.refusal_status.is_some();
         match (path, self.cost) {
+            (SETTLE | RESET, _) if shapes_verdict => {
+                return Err("`max_wait`, `timeout` and `refusal_status` belong to /v1/check");
+            }
             (SETTLE, None) => return Err("`cost` is missing"),
             (SETTLE, Some(cost)) => call.settle(cost, self.age.unwrap_or_default()).await,
             _ if self.cost.is_some() || self.age.is_some() => {

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use http::HeaderMap;
+use sluicegate_adapters::grpc_timeout;
 
 const LONGEST_MARGIN: Duration = Duration::from_millis(100);
 
@@ -37,41 +38,9 @@ fn without_margin(timeout: Duration) -> Duration {
     timeout - (timeout / 5 * 2).min(LONGEST_MARGIN)
 }
 
-/// Up to eight digits and a unit.
-fn grpc_timeout(text: &str) -> Option<Duration> {
-    let (digits, unit) = text.split_at_checked(text.len().checked_sub(1)?)?;
-    let count = digits.parse().ok().filter(|_| digits.len() <= 8)?;
-    match unit {
-        "H" => Some(Duration::from_hours(count)),
-        "M" => Some(Duration::from_mins(count)),
-        "S" => Some(Duration::from_secs(count)),
-        "m" => Some(Duration::from_millis(count)),
-        "u" => Some(Duration::from_micros(count)),
-        "n" => Some(Duration::from_nanos(count)),
-        _ => None,
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_grpc_timeout_is_read_in_every_unit() {
-        for (text, nanos) in [
-            ("2H", 7_200_000_000_000),
-            ("2M", 120_000_000_000),
-            ("2S", 2_000_000_000),
-            ("20m", 20_000_000),
-            ("99999999u", 99_999_999_000),
-            ("0n", 0),
-        ] {
-            assert_eq!(grpc_timeout(text), Some(Duration::from_nanos(nanos)), "{text}");
-        }
-        for text in ["", "m", "20", "20ms", "-1m", "123456789H", "1é"] {
-            assert_eq!(grpc_timeout(text), None, "{text}");
-        }
-    }
 
     #[test]
     fn the_margin_is_two_fifths_and_at_most_a_tenth_of_a_second() {

@@ -3,6 +3,7 @@
 use std::pin::pin;
 use std::sync::Arc;
 
+use envoy_types::pb::envoy::service::ratelimit::v3::RateLimitResponse;
 use futures_util::future::Either;
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderValue, Request, Response};
@@ -16,9 +17,9 @@ use tonic::body::Body;
 use tonic::codegen::Service;
 use tonic_health::pb::health_server::HealthServer;
 
-use super::connections::Protocol;
 use super::deadline::Deadline;
 use super::meters::{Caller, Rejection};
+use super::protocol::Protocol;
 use super::{MAX_REQUEST_BYTES, Server, envoy};
 use crate::output::quoted;
 use crate::token;
@@ -81,7 +82,7 @@ async fn rate_limit(
     server: &Server,
     request: Request<Incoming>,
     deadline: Option<Deadline>,
-) -> Result<envoy::Verdict, Failure> {
+) -> Result<RateLimitResponse, Failure> {
     let (head, body) = request.into_parts();
     if server.token.as_ref().is_some_and(|token| !token.is_bearer_in(&head.headers)) {
         return Err(Failure::Rejected(Rejection::Unauthorized, Status::unauthenticated(token::NEEDED)));
@@ -141,7 +142,7 @@ async fn read_message(
 }
 
 /// The trailers are asked for only if the stream is still open, which is what tells that the caller is still there.
-fn respond(verdict: &envoy::Verdict, caller: Caller, deadline: Option<Deadline>) -> Response<Body> {
+fn respond(verdict: &RateLimitResponse, caller: Caller, deadline: Option<Deadline>) -> Response<Body> {
     let length = verdict.encoded_len();
     let mut bytes = Vec::with_capacity(PREFIX_BYTES + length);
     bytes.push(0);

@@ -9,7 +9,7 @@ use tonic_health::pb::health_server::Health;
 use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
 
 use super::Server;
-use super::connections::Phase;
+use super::phase::Phase;
 
 /// The empty name stands for the whole server.
 fn status(service: &str, phase: Phase) -> ServingStatus {

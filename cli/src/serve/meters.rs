@@ -8,7 +8,7 @@ use sluicegate_metrics::prometheus::{
     IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, Result,
 };
 
-use super::connections::Protocol;
+use super::protocol::Protocol;
 
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 

@@ -2,12 +2,17 @@
 
 mod arguments;
 mod check;
-mod connections;
+mod connection;
 mod deadline;
+mod durations;
 mod envoy;
 mod grpc;
 mod health;
 mod meters;
+mod phase;
+mod port;
+mod protocol;
+mod response;
 mod routes;
 mod rules;
 pub(crate) mod sentinel;
@@ -18,9 +23,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use arguments::Arguments;
-use connections::{Phase, Port, Protocol};
 use http::StatusCode;
 use meters::Meters;
+use phase::Phase;
+use port::Port;
+use protocol::Protocol;
 use sentinel::TokenService;
 use sluicegate_adapters::reply::HeaderStyle;
 use sluicegate_cluster::{RedisStore, StoreErrorKind};
@@ -32,8 +39,8 @@ use tokio::time;
 
 use crate::stop::Stop;
 use crate::tls::Tls;
-use crate::token::{self, Token};
-use crate::{Result, output};
+use crate::token::Token;
+use crate::{Result, address, output};
 
 /// For a request's line and headers, and again for its body.
 const MAX_REQUEST_BYTES: usize = 16 << 10;
@@ -180,7 +187,7 @@ fn warn_if_exposed(port: &Port, server: &Server, arguments: &Arguments) {
         _ if arguments.tls.verifies_clients() => return,
         _ => (server.token.as_ref(), "set SLUICEGATE_TOKEN or --token-file"),
     };
-    if token::is_exposed(port.address(), token) {
+    if token.is_none() && !address::is_loopback(port.address()) {
         tracing::warn!("anyone who can reach {port} can spend its limits: {advice}");
     }
 }

@@ -2,23 +2,19 @@
 
 use std::sync::Arc;
 
-use http::header::{ALLOW, CACHE_CONTROL, CONNECTION, CONTENT_TYPE, HeaderName, WWW_AUTHENTICATE};
-use http::{HeaderValue, Method, Request, Response, StatusCode};
+use http::header::{ALLOW, CONNECTION, WWW_AUTHENTICATE};
+use http::{Method, Request, Response, StatusCode};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::{Body, Bytes, Incoming};
 use tokio::time;
 
-use super::check::Check;
-use super::connections::{Phase, Protocol};
+use super::check::{CHECK, Check, RESET, SETTLE};
 use super::meters::Rejection;
+use super::phase::Phase;
+use super::protocol::Protocol;
+use super::response::{json_response, with};
 use super::{MAX_REQUEST_BYTES, Server};
-use crate::json;
-
-/// Those of a refusal, so that the map is allocated once.
-const MOST_HEADERS: usize = 7;
-const CHECK: &str = "/v1/check";
-pub(super) const SETTLE: &str = "/v1/settle";
-pub(super) const RESET: &str = "/v1/reset";
+use crate::{json, token};
 
 /// Not `async`, so that a caller is counted even if it has left before the future is polled.
 pub(super) fn answer(
@@ -114,7 +110,7 @@ async fn page(server: &Arc<Server>, request: Request<Incoming>) -> Response<Stri
 }
 
 fn unauthorized(server: &Server, challenge: &'static str) -> Response<String> {
-    with(rejection(server, Rejection::Unauthorized, super::token::NEEDED), WWW_AUTHENTICATE, challenge)
+    with(rejection(server, Rejection::Unauthorized, token::NEEDED), WWW_AUTHENTICATE, challenge)
 }
 
 fn rejection(server: &Server, reason: Rejection, cause: &str) -> Response<String> {
@@ -132,17 +128,4 @@ fn rejection(server: &Server, reason: Rejection, cause: &str) -> Response<String
 
 fn error(status: StatusCode, cause: &str) -> Response<String> {
     json_response(status, format!("{{\"error\":{}}}\n", json::string(cause)))
-}
-
-pub(super) fn json_response(status: StatusCode, body: String) -> Response<String> {
-    let mut response = Response::new(body);
-    *response.status_mut() = status;
-    response.headers_mut().reserve(MOST_HEADERS);
-    // A cached verdict would be a call that was never counted.
-    with(with(response, CONTENT_TYPE, "application/json"), CACHE_CONTROL, "no-store")
-}
-
-fn with(mut response: Response<String>, name: HeaderName, value: &'static str) -> Response<String> {
-    response.headers_mut().insert(name, HeaderValue::from_static(value));
-    response
 }

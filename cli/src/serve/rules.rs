@@ -38,6 +38,7 @@ fn leave_out_what_cannot_apply(rules: &mut RuleSet) -> Vec<String> {
             ("max_avg_latency", system.max_avg_latency.take().is_some(), NO_END),
             ("max_load", system.max_load.take().is_some(), ELSEWHERE),
             ("max_cpu", system.max_cpu.take().is_some(), ELSEWHERE),
+            ("max_queue_delay", system.max_queue_delay.take().is_some(), ELSEWHERE),
             ("max_memory", system.max_memory.take().is_some(), ELSEWHERE),
         ];
         for (field, _, reason) in fields.into_iter().filter(|(_, was_set, _)| *was_set) {

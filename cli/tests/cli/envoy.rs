@@ -196,6 +196,11 @@ fn a_malformed_request_gets_a_status_with_the_cause_and_one_log_line() {
             tonic::Code::InvalidArgument,
             "domain",
         ),
+        (
+            RateLimitRequest { domain: "d".repeat(4097), ..request(&[one]) },
+            tonic::Code::InvalidArgument,
+            "longer than 4096",
+        ),
         (request(&[]), tonic::Code::InvalidArgument, "from 1 to 64 descriptors"),
         (request(&[one; 65]), tonic::Code::InvalidArgument, "from 1 to 64 descriptors"),
         (request(&[&[("k", "v"); 65]]), tonic::Code::InvalidArgument, "at most 64 entries"),
@@ -204,7 +209,7 @@ fn a_malformed_request_gets_a_status_with_the_cause_and_one_log_line() {
         assert_eq!(status.code(), code);
         assert_has(status.message(), cause);
     }
-    assert_eq!(server.metric(r#"sluicegate_server_rejected_total{reason="malformed"}"#), Some(4.0));
+    assert_eq!(server.metric(r#"sluicegate_server_rejected_total{reason="malformed"}"#), Some(5.0));
     let log = server.process.log();
     assert_has(&log, r#"could not be judged: the domain is empty reason="malformed" total=1"#);
     assert!(log.matches("could not be judged").count() < 4, "{log}");

@@ -41,6 +41,7 @@ fn quotas_hold_across([one, other]: [&TokenServer; 2]) {
     assert!(fits(90));
     assert_eq!(post("settle", "&count=90&cost=500"), 200);
     assert!(!fits(1));
+    assert_eq!((post("reset", "&timeout=1s"), post("settle", "&cost=1&max_wait=1s")), (400, 400));
     assert_eq!((post("reset", ""), post("settle", "&count=1")), (200, 400));
     assert!(fits(100) && !fits(1));
 }

@@ -129,9 +129,14 @@ fn a_client_is_cut_off_within_a_frame_but_not_between_frames_and_sigterm_closes_
     let mut server = start(&json!([rule(1, 5.0, GLOBAL)]), &["--read-timeout", "2s"]);
     let mut idle = Client::of(&server);
     idle.ping("orders");
-    let mut stalled = Client::of(&server);
-    stalled.0.write_all(&[0, 18, 0]).unwrap();
-    assert_eq!(stalled.0.read(&mut [0]).unwrap(), 0);
+    let stalled = [&[0, 18, 0], &b"GET / HTTP/1.1\r\n\r\n"[..]].map(|beginning| {
+        let mut client = Client::of(&server);
+        client.0.write_all(beginning).unwrap();
+        client
+    });
+    for mut client in stalled {
+        assert_eq!(client.0.read(&mut [0]).unwrap(), 0);
+    }
     wait_for_output(&server.process, "the rest of a frame did not come in time");
     assert_eq!(idle.flow(1, 1).0, OK);
     assert!(server.process.terminate().success());

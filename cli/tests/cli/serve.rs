@@ -140,12 +140,13 @@ fn rules_that_cannot_apply_are_left_out_with_a_warning_at_each_load() {
     assert_eq!(server.check("resource=a").status, 200);
 
     let rules = "breaker: [{ resource: b, max_errors: 1 }]
-system: { max_concurrency: 0, max_memory: 0 }
+system: { max_concurrency: 0, max_memory: 0, max_queue_delay: 50ms }
 flow: [{ resource: c, limit: 0 }]";
     fs::write(server.rules(), rules).unwrap();
     wait_for_output(&server.process, "breaker rules cannot apply and are left out (`b`)");
     wait_for_output(&server.process, "`max_concurrency` cannot apply");
     wait_for_output(&server.process, "`max_memory` cannot apply");
+    wait_for_output(&server.process, "`max_queue_delay` cannot apply");
     assert_eq!([server.check("resource=b").status, server.check("resource=c").status], [200, 429]);
     eventually("the dashboard has the warning", || {
         get(server.port, "/?data=overview").body.contains("breaker rules cannot apply")

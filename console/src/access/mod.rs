@@ -24,6 +24,7 @@ use tokio::task;
 use users::{Role, Users};
 
 use crate::Error;
+use crate::fault::LastFault;
 use crate::problem::{Problem, Result};
 
 /// For each address. A password that has been found right is remembered, and costs nothing.
@@ -81,7 +82,7 @@ impl Logins {
 struct UsersFile {
     path: PathBuf,
     logins: Mutex<Arc<Logins>>,
-    fault: Mutex<Option<String>>,
+    fault: LastFault,
 }
 
 pub(crate) struct Access {
@@ -90,7 +91,7 @@ pub(crate) struct Access {
     key: hmac::Key,
     attempts: Resource,
     /// One at a time, so that logins cannot take every core from reports.
-    hashing: Semaphore,
+    hashing: Arc<Semaphore>,
 }
 
 fn unauthorized(cause: &str) -> Problem {
@@ -107,7 +108,7 @@ impl Access {
             let logins = fs::read_to_string(&path).map_err(|error| error.to_string()).and_then(Logins::parse);
             match logins {
                 Ok(logins) if !logins.users.is_empty() => {
-                    Ok(UsersFile { path, logins: logins.into(), fault: Mutex::default() })
+                    Ok(UsersFile { path, logins: logins.into(), fault: LastFault::default() })
                 }
                 Ok(_) => Err(format!(
                     "{}: it names no user; add one with `sluicegate console-user`",
@@ -126,7 +127,7 @@ impl Access {
             key: hmac::Key::generate(HMAC_SHA256, &SystemRandom::new())
                 .map_err(|_| "the system gives no random numbers")?,
             attempts: engine.resource("login"),
-            hashing: Semaphore::new(1),
+            hashing: Arc::new(Semaphore::new(1)),
         })
     }
 
@@ -144,11 +145,9 @@ impl Access {
             }
             Ok(())
         });
-        let fault = reloaded.err();
-        if let Some(fault) = fault.as_ref().filter(|_| fault != *lock(last_fault)) {
+        if let Some(fault) = last_fault.note(reloaded.err()) {
             tracing::warn!("the last good users stay: {}: {fault}", path.display());
         }
-        *lock(last_fault) = fault;
     }
 
     pub(crate) async fn admit(&self, headers: &HeaderMap, peer: IpAddr, right: Right) -> Result<Caller> {
@@ -202,14 +201,43 @@ impl Access {
             return Ok(caller);
         }
         drop(attempt.into_entry());
-        let _turn = self.hashing.acquire().await;
+        let turn = Arc::clone(&self.hashing).acquire_owned().await;
         if let Some(caller) = remembered() {
             return Ok(caller);
         }
         let (users, owned) = (Arc::clone(&logins), (name.to_owned(), password.to_owned()));
-        let role = task::spawn_blocking(move || users.users.verify(&owned.0, owned.1.as_bytes())).await;
-        let role = role.ok().flatten().ok_or_else(wrong)?;
+        // The turn goes with the work, which goes on if the client hangs up.
+        let hashed = task::spawn_blocking(move || (users.users.verify(&owned.0, owned.1.as_bytes()), turn));
+        let (role, _turn) = hashed.await.map_err(|_| wrong())?;
+        let role = role.ok_or_else(wrong)?;
         lock(&logins.verified).insert(name.to_owned(), (role, tag));
         Ok(Caller::User(name.to_owned(), role))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+    use std::task::{Context, Waker};
+
+    use super::*;
+
+    #[test]
+    fn a_client_that_hangs_up_holds_its_turn_until_its_password_is_hashed() {
+        let file = tempfile::NamedTempFile::new().unwrap().into_temp_path();
+        users::set_user(&file, "ann", Role::View, "the right one").unwrap();
+        let access = Access::new(Some(file.to_path_buf()), None, &Engine::new()).unwrap();
+        let runtime = tokio::runtime::Builder::new_current_thread().max_blocking_threads(1).build().unwrap();
+        let _inside = runtime.enter();
+        let (release, held) = mpsc::channel::<()>();
+        task::spawn_blocking(move || held.recv());
+
+        let pair = BASE64_STANDARD.encode("ann:a guess");
+        let mut login = Box::pin(access.log_in(access.file.as_ref().unwrap(), &pair, [127, 0, 0, 1].into()));
+        assert!(login.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+        drop(login);
+        assert_eq!(access.hashing.available_permits(), 0);
+        drop(release);
+        assert!(runtime.block_on(access.hashing.acquire()).is_ok());
     }
 }

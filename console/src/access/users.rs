@@ -16,7 +16,7 @@ const SHORTEST_PASSWORD: usize = 8;
 const LONGEST_NAME: usize = 64;
 
 /// What a user may do.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Role {
     /// See everything.
     View,
@@ -30,14 +30,13 @@ impl fmt::Display for Role {
     }
 }
 
-#[derive(Default)]
 pub(super) struct Users(HashMap<String, (Role, PasswordHashString)>);
 
 impl Users {
     /// An error names the line and never quotes it, since it may hold a password.
     pub(super) fn parse(text: &str) -> Result<Self, String> {
         let mut users = HashMap::new();
-        let lines = text.trim_start_matches('\u{feff}').lines().map(str::trim).zip(1..);
+        let lines = lines(text).map(str::trim).zip(1..);
         for (line, number) in lines.filter(|(line, _)| !line.is_empty() && !line.starts_with('#')) {
             let wrong = |cause: &str| format!("line {number}: {cause}");
             let [name, role, hash] = line.splitn(3, ':').collect::<Vec<_>>()[..] else {
@@ -69,6 +68,11 @@ impl Users {
     }
 }
 
+/// Some editors begin a file with a byte order mark, which is no part of the first name.
+fn lines(text: &str) -> std::str::Lines<'_> {
+    text.trim_start_matches('\u{feff}').lines()
+}
+
 fn check_name(name: &str) -> Result<(), String> {
     let is_valid = (1..=LONGEST_NAME).contains(&name.len())
         && name.chars().all(|c| c.is_alphanumeric() || "._-@".contains(c));
@@ -92,16 +96,62 @@ pub fn set_user(path: &Path, name: &str, role: Role, password: &str) -> Result<(
         let text = fs::read_to_string(path)
             .or_else(|it| if it.kind() == ErrorKind::NotFound { Ok(String::new()) } else { Err(it) })?;
         Users::parse(&text)?;
+        let others = lines(&text).filter(|line| line.trim().split(':').next() != Some(name));
+        let text: String =
+            others.chain([&*format!("{name}:{role}:{hash}")]).flat_map(|line| [line, "\n"]).collect();
+        // A console would go on with its last good users, and so with the old password.
+        Users::parse(&text)?;
         let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
         // Only its owner can read a new temporary file.
         let mut file = NamedTempFile::new_in(path.parent().unwrap_or(&path))?;
-        let others = text.lines().filter(|line| line.trim().split(':').next() != Some(name));
-        others.chain([&*format!("{name}:{role}:{hash}")]).try_for_each(|line| writeln!(file, "{line}"))?;
+        file.write_all(text.as_bytes())?;
         if let Ok(old) = fs::metadata(&path) {
+            #[cfg(unix)]
+            keep_owner(file.as_file(), &old)?;
             file.as_file().set_permissions(old.permissions())?;
         }
         file.as_file().sync_all()?;
         Ok(file.persist(path).map(drop)?)
     };
     write().map_err(|error| format!("{}: {error}", path.display()).into())
+}
+
+/// Or a change by root would leave a file that the console's own account cannot read.
+#[cfg(unix)]
+fn keep_owner(file: &fs::File, old: &fs::Metadata) -> Result<(), Error> {
+    use std::os::unix::fs::{MetadataExt, fchown};
+    let new = file.metadata()?;
+    if (new.uid(), new.gid()) != (old.uid(), old.gid()) {
+        fchown(file, Some(old.uid()), Some(old.gid()))
+            .map_err(|error| format!("its owner and group cannot be kept: {error}"))?;
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_password_is_replaced_after_a_byte_order_mark() {
+        let file = NamedTempFile::new().unwrap().into_temp_path();
+        set_user(&file, "ann", Role::View, "the first one").unwrap();
+        fs::write(&file, format!("\u{feff}{}", fs::read_to_string(&file).unwrap())).unwrap();
+        set_user(&file, "ann", Role::Edit, "the second one").unwrap();
+        let users = Users::parse(&fs::read_to_string(&file).unwrap()).unwrap();
+        assert_eq!(users.verify("ann", b"the second one"), Some(Role::Edit));
+    }
+
+    #[test]
+    #[cfg(unix)]
+    fn the_file_keeps_its_owner() {
+        use std::os::unix::fs::{MetadataExt, chown};
+        let file = NamedTempFile::new().unwrap().into_temp_path();
+        // Only root can give a file away.
+        let _ = chown(&file, Some(1234), Some(5678));
+        let owner = || fs::metadata(&file).map(|it| (it.uid(), it.gid(), it.mode())).unwrap();
+        let before = owner();
+        set_user(&file, "ann", Role::View, "the first one").unwrap();
+        assert_eq!(owner(), before);
+    }
 }

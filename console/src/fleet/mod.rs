@@ -2,20 +2,19 @@
 
 mod figures;
 mod instance;
+mod report;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
 
 pub(crate) use figures::{Figures, Rates};
-use http::StatusCode;
 use instance::whole_seconds;
 pub(crate) use instance::{Instance, Runtime};
 use sluicegate_core::internal::lock;
-use sluicegate_metrics::sample::{self, Report, Sample, check_name};
+use sluicegate_metrics::sample::{Report, Sample};
 
 use crate::Error;
 use crate::problem::{Problem, Result};
-use crate::store::Row;
 
 pub(crate) const MAX_APPS: usize = 200;
 pub(crate) const MAX_INSTANCES: usize = 1000;
@@ -23,6 +22,8 @@ pub(crate) const MAX_INSTANCES: usize = 1000;
 const MAX_RESOURCES: usize = 20_000;
 pub(crate) const MAX_RESOURCES_IN_APP: usize = 2000;
 const LONGEST_RESOURCE: usize = 1024;
+/// The memory for the latest reports of all instances, of which each has an equal share.
+const REPORTS_BYTES: usize = 256 << 20;
 /// A second that is reported later than this is left out of the history.
 pub(crate) const LATEST_ARRIVAL: u64 = 10;
 /// How long an instance that is gone stays listed, and a silent resource keeps its place under the bounds.
@@ -35,6 +36,14 @@ struct Second {
     whole: Figures,
     resources: HashMap<Arc<str>, Figures>,
     is_stored: bool,
+}
+
+/// A second of an application that is over.
+pub(crate) struct SettledSecond {
+    pub(crate) time: u64,
+    pub(crate) app: String,
+    pub(crate) whole: Figures,
+    pub(crate) resources: HashMap<Arc<str>, Figures>,
 }
 
 #[derive(Default)]
@@ -64,24 +73,28 @@ impl Fleet {
     }
 
     pub(crate) fn take(&self, app: &str, report: Report, runtime: Runtime, now: f64) -> Result {
-        check(app, &report)?;
+        report::check(app, &report)?;
         let Report { instance: id, sent_at, mut sample, .. } = report;
         let mut apps = lock(&self.apps);
         if !apps.get(app).is_some_and(|known| known.instances.contains_key(&id)) {
             make_room(&mut apps, app, now)?;
         }
+        report::fit(&mut sample, REPORTS_BYTES / (count_instances(&apps) + 1));
         let room = MAX_RESOURCES.saturating_sub(apps.values().map(|app| app.resources.len()).sum());
         let app = apps.entry(app.to_owned()).or_default();
         app.admit_resources(&mut sample, room, now as u64);
         let instance = app.instances.entry(id).or_insert_with(|| Instance::new(runtime, now));
         if let Some(sample) = instance.take(sample, sent_at, now) {
-            app.add_to_seconds(&sample, (now as u64).saturating_sub(LATEST_ARRIVAL).max(self.started_at));
+            // A start that is still to come was read from a clock that was ahead.
+            let started_at = if self.started_at <= now as u64 { self.started_at } else { 0 };
+            app.add_to_seconds(&sample, (now as u64).saturating_sub(LATEST_ARRIVAL).max(started_at));
         }
         Ok(())
     }
 
-    pub(crate) fn names(&self) -> Vec<String> {
-        lock(&self.apps).keys().cloned().collect()
+    /// Each application with its instances.
+    pub(crate) fn all(&self) -> Vec<(String, BTreeMap<String, Instance>)> {
+        lock(&self.apps).iter().map(|(name, app)| (name.clone(), app.instances.clone())).collect()
     }
 
     pub(crate) fn instances(&self, app: &str) -> Result<BTreeMap<String, Instance>> {
@@ -90,28 +103,24 @@ impl Fleet {
     }
 
     /// Forgets what is old, and gives the seconds that are over and have changed since they were last given.
-    pub(crate) fn settle(&self, now: f64) -> Vec<Row> {
+    pub(crate) fn settle(&self, now: f64) -> Vec<SettledSecond> {
         let (this_second, mut changed) = (now as u64, Vec::new());
         lock(&self.apps).retain(|name, app| {
             for (time, second) in
                 app.seconds.range_mut(..=this_second).filter(|(_, second)| !second.is_stored)
             {
                 second.is_stored = true;
-                changed.push((*time, name.clone(), second.whole.clone(), second.resources.clone()));
+                let (whole, resources) = (second.whole.clone(), second.resources.clone());
+                changed.push(SettledSecond { time: *time, app: name.clone(), whole, resources });
             }
-            app.seconds.retain(|time, _| time + LATEST_ARRIVAL >= this_second);
-            app.resources.retain(|_, seen| *seen + RESOURCE_MEMORY >= this_second);
-            app.instances.retain(|_, instance| now - instance.heard_at < INSTANCE_MEMORY);
+            // In both directions, since the clock may have been set back.
+            app.seconds.retain(|time, _| time.abs_diff(this_second) <= LATEST_ARRIVAL);
+            app.resources.retain(|_, seen| seen.abs_diff(this_second) <= RESOURCE_MEMORY);
+            app.instances.retain(|_, instance| (now - instance.heard_at).abs() < INSTANCE_MEMORY);
+            app.instances.values_mut().filter(|it| !it.is_live(now)).for_each(Instance::forget_figures);
             app.is_declared || !app.instances.is_empty()
         });
-        let mut rows = Vec::new();
-        for (time, app, whole, resources) in changed {
-            rows.push(Row::new(time, &app, None, whole));
-            rows.extend(
-                resources.into_iter().map(|(name, figures)| Row::new(time, &app, Some(&name), figures)),
-            );
-        }
-        rows
+        changed
     }
 }
 
@@ -150,39 +159,14 @@ impl App {
     }
 }
 
-fn check(app: &str, Report { version, instance, sample, .. }: &Report) -> Result {
-    if *version != sample::VERSION {
-        let known = sample::VERSION;
-        return Err(Problem::bad_request(format!(
-            "the report has version {version}, and this console reads {known}; upgrade the console first"
-        )));
-    }
-    check_name("an application's name", app)
-        .and(check_name("an instance's name", instance))
-        .map_err(Problem::bad_request)?;
-    let rules = || sample.resources.iter().map(|resource| &resource.rules);
-    let bounds = [
-        ("resources", sample.resources.len(), sample::MAX_RESOURCES),
-        ("sources", sample.sources.len(), sample::MAX_SOURCES),
-        ("rules on a resource", rules().map(Vec::len).max().unwrap_or(0), sample::MAX_RULES),
-        ("keys of a rule", rules().flatten().map(|it| it.keys.len()).max().unwrap_or(0), sample::MAX_KEYS),
-        (
-            "warnings of a source",
-            sample.sources.iter().map(|it| it.warnings.len()).max().unwrap_or(0),
-            sample::MAX_WARNINGS,
-        ),
-    ];
-    bounds.into_iter().find(|(_, count, most)| count > most).map_or(Ok(()), |(what, _, most)| {
-        Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, format!("a report may have at most {most} {what}")))
-    })
+fn count_instances(apps: &BTreeMap<String, App>) -> usize {
+    apps.values().map(|app| app.instances.len()).sum()
 }
 
 /// For one more instance of `name`. What is gone gives way to what is live.
 fn make_room(apps: &mut BTreeMap<String, App>, name: &str, now: f64) -> Result {
     let lacks_app = |apps: &BTreeMap<String, App>| apps.len() >= MAX_APPS && !apps.contains_key(name);
-    let lacks_instance = |apps: &BTreeMap<String, App>| {
-        apps.values().map(|it| it.instances.len()).sum::<usize>() >= MAX_INSTANCES
-    };
+    let lacks_instance = |apps: &BTreeMap<String, App>| count_instances(apps) >= MAX_INSTANCES;
     if lacks_app(apps) || lacks_instance(apps) {
         apps.retain(|_, app| {
             app.instances.retain(|_, instance| instance.is_live(now));

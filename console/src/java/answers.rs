@@ -68,20 +68,22 @@ pub(super) fn add_rules(set: &RuleSet, rules: &mut HashMap<String, Vec<Rule>>) {
         known.extend((known.len() < MAX_RULES).then_some(rule));
     };
     for rule in set.flow.iter().filter(|rule| !rule.regex) {
-        let is_for_all =
-            rule.by.is_none() && [&rule.origin, &rule.entrance, &rule.related].iter().all(|it| it.is_none());
         add(
             &rule.resource,
             "flow",
             rule.to_string(),
-            is_for_all.then(|| rule.limit / rule.per.as_secs_f64()),
+            (!rule.is_scoped()).then(|| rule.limit / rule.per.as_secs_f64()),
             rule.shared,
         );
     }
     for rule in set.concurrency.iter().filter(|rule| !rule.regex) {
-        let is_for_all =
-            rule.by.is_none() && [&rule.origin, &rule.entrance, &rule.related].iter().all(|it| it.is_none());
-        add(&rule.resource, "concurrency", rule.to_string(), is_for_all.then_some(rule.limit), false);
+        add(
+            &rule.resource,
+            "concurrency",
+            rule.to_string(),
+            (!rule.is_scoped()).then_some(rule.limit),
+            false,
+        );
     }
     for rule in set.breaker.iter().filter(|rule| !rule.regex) {
         add(&rule.resource, "breaker", rule.to_string(), None, false);

@@ -2,37 +2,83 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use reqwest::StatusCode;
-use sluicegate_datasource::{Document, ReadOptions, SentinelKind};
+use reqwest::{Client, StatusCode};
+use sluicegate_core::Engine;
+use sluicegate_core::internal::lock;
+use sluicegate_datasource::SentinelKind;
 use sluicegate_metrics::sample::{Report, Rule, Sample, Source, VERSION};
 use tokio::time::{self, MissedTickBehavior};
 
 use super::answers;
-use crate::Console;
-use crate::fleet::{LATEST_ARRIVAL, Runtime};
+use super::listed::ListedRules;
+use crate::fault::LastFault;
+use crate::fleet::{Fleet, LATEST_ARRIVAL, Runtime};
+use crate::rules::Documents;
 
 const POLL: Duration = Duration::from_secs(1);
 const POLLS_BETWEEN_RULES: u64 = 3;
 /// Java writes a second to its log within a second of its end. This counts from its start.
 const LOG_LAG: u64 = 3;
 const MAX_ANSWER_BYTES: usize = 4 << 20;
+/// A machine is no longer called after so many seconds without a heartbeat.
+const HEARTBEAT_EXPIRY: f64 = 60.0;
+
+#[derive(Clone, Copy)]
+pub(super) struct Heartbeat {
+    pub(super) heard_at: f64,
+    /// By how many seconds its clock is ahead of the console's.
+    pub(super) lead: f64,
+}
+
+/// What all machines are polled with.
+pub(super) struct Shared {
+    pub(super) client: Client,
+    /// By application, and the address that is called.
+    pub(super) heard: Mutex<HashMap<(String, SocketAddr), Heartbeat>>,
+    pub(super) fleet: Arc<Fleet>,
+    pub(super) documents: Arc<Documents>,
+    pub(super) clock: Engine,
+}
+
+impl Shared {
+    pub(super) fn now(&self) -> f64 {
+        self.clock.now().as_secs_f64()
+    }
+
+    /// `None` once it has been silent for too long, and is then forgotten.
+    fn last_heartbeat(&self, machine: &(String, SocketAddr)) -> Option<Heartbeat> {
+        let mut heard = lock(&self.heard);
+        let recent =
+            heard.get(machine).copied().filter(|it| (self.now() - it.heard_at).abs() < HEARTBEAT_EXPIRY);
+        recent.or_else(|| heard.remove(machine).and(None))
+    }
+}
 
 pub(super) struct Machine {
-    console: Arc<Console>,
+    shared: Arc<Shared>,
     key: (String, SocketAddr),
     /// The start of the first second that has not been read, by its own clock.
     next_second: u64,
+    listed: ListedRules,
     rules: HashMap<String, Vec<Rule>>,
     sources: Vec<Source>,
-    fault: Option<String>,
+    fault: LastFault,
 }
 
 impl Machine {
-    pub(super) fn new(console: Arc<Console>, key: (String, SocketAddr)) -> Self {
-        Self { console, key, next_second: 0, rules: HashMap::new(), sources: Vec::new(), fault: None }
+    pub(super) fn new(shared: Arc<Shared>, key: (String, SocketAddr)) -> Self {
+        Self {
+            shared,
+            key,
+            next_second: 0,
+            listed: ListedRules::default(),
+            rules: HashMap::new(),
+            sources: Vec::new(),
+            fault: LastFault::default(),
+        }
     }
 
     pub(super) async fn poll(mut self) {
@@ -40,24 +86,23 @@ impl Machine {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         for round in 0_u64.. {
             ticks.tick().await;
-            let Some(heartbeat) = self.console.java.last_heartbeat(&self.key, self.console.now()) else {
+            let Some(heartbeat) = self.shared.last_heartbeat(&self.key) else {
                 return;
             };
-            if round.is_multiple_of(POLLS_BETWEEN_RULES) && self.fault.is_none() {
+            if round.is_multiple_of(POLLS_BETWEEN_RULES) && self.fault.get().is_none() {
                 self.read_rules().await;
             }
             let fault = self.read_figures(heartbeat.lead).await.err();
-            if let Some(fault) = fault.as_ref().filter(|_| fault != self.fault) {
+            if let Some(fault) = self.fault.note(fault) {
                 tracing::warn!(app = self.key.0, "cannot poll {}: {fault}", self.key.1);
             }
-            self.fault = fault;
         }
     }
 
     async fn call(&self, command: &str) -> Result<String, String> {
         let failed =
             |error: reqwest::Error| if error.is_timeout() { "it does not answer" } else { "the call failed" };
-        let request = self.console.java.client.get(format!("http://{}/{command}", self.key.1));
+        let request = self.shared.client.get(format!("http://{}/{command}", self.key.1));
         let mut response = request.send().await.map_err(failed)?;
         if response.status() != StatusCode::OK {
             return Err(format!("it answered {}", response.status()));
@@ -73,7 +118,7 @@ impl Machine {
     }
 
     async fn read_figures(&mut self, lead: f64) -> Result<(), String> {
-        let last = ((self.console.now() + lead) as u64).saturating_sub(LOG_LAG);
+        let last = ((self.shared.now() + lead) as u64).saturating_sub(LOG_LAG);
         // After its clock was set back, too.
         let first = self.next_second.clamp((last + LOG_LAG + 2).saturating_sub(LATEST_ARRIVAL), last + 1);
         if first > last {
@@ -81,7 +126,7 @@ impl Machine {
         }
         let lines =
             self.call(&format!("metric?startTime={first}000&endTime={last}000&refetch=false")).await?;
-        let (mut seconds, now) = (answers::seconds(&lines), self.console.now());
+        let (mut seconds, now) = (answers::seconds(&lines), self.shared.now());
         self.next_second = last + 1;
         for second in first..=last {
             let (resources, omitted) =
@@ -90,7 +135,7 @@ impl Machine {
                 Sample { time: second + 1, seconds: 1.0, resources, omitted, sources: self.sources.clone() };
             let report =
                 Report { version: VERSION, instance: self.key.1.to_string(), sent_at: now + lead, sample };
-            self.console
+            self.shared
                 .fleet
                 .take(&self.key.0, report, Runtime::Sentinel, now)
                 .map_err(|problem| problem.cause)?;
@@ -98,43 +143,18 @@ impl Machine {
         Ok(())
     }
 
-    /// Java knows no revision, so it counts as running a document if it has the same rules.
     async fn read_rules(&mut self) {
-        let console = Arc::clone(&self.console);
-        let states: Vec<_> =
-            console.documents_of(&self.key.0).iter().map(|document| document.state()).collect();
-        let (mut rules, mut sources) = (HashMap::new(), Vec::new());
+        let documents = self.shared.documents.get(&self.key.0);
+        let states: Vec<_> = documents.into_iter().flatten().map(|document| document.state()).collect();
         for (kind, command) in answers::RULE_COMMANDS {
-            let held = states.iter().filter_map(|it| Some((it.document()?, it.revision()?)));
-            let held: Vec<_> = held.filter(|(document, _)| document.kind() == Some(kind)).collect();
-            if held.is_empty() && !matches!(kind, SentinelKind::Flow | SentinelKind::Degrade) {
-                continue;
-            }
-            let answer = self.call(command).await.ok();
-            let Some(own) = answer.and_then(|it| Document::parse(it, &ReadOptions::new().kind(kind)).ok())
-            else {
-                continue;
-            };
-            answers::add_rules(own.rules(), &mut rules);
-            for (_, revision) in
-                held.iter().filter(|(document, _)| answers::are_alike(document.rules(), own.rules()))
-            {
-                sources.push(Source {
-                    name: kind.to_string(),
-                    digest: Some(revision.digest.clone()),
-                    ..Source::default()
-                });
+            let is_held = states.iter().any(|state| state.sentinel_kind() == Some(kind));
+            if is_held || matches!(kind, SentinelKind::Flow | SentinelKind::Degrade) {
+                let answer = self.call(command).await.ok();
+                self.listed.note(kind, answer);
+            } else {
+                self.listed.forget(kind);
             }
         }
-        // An empty list does not say which kind it is of, and leaves nothing to compare.
-        let empty = states
-            .iter()
-            .filter(|it| it.document().is_some_and(|it| it.kind().is_none() && it.rules().is_empty()));
-        sources.extend(
-            empty
-                .filter_map(|it| it.revision())
-                .map(|it| Source { digest: Some(it.digest.clone()), ..Source::default() }),
-        );
-        (self.rules, self.sources) = (rules, sources);
+        (self.rules, self.sources) = (self.listed.by_resource(), self.listed.sources(&states));
     }
 }

@@ -1,8 +1,10 @@
-//! Accepts connections, and bounds their number and their patience.
+//! Accepts connections, and bounds their number and their time.
 
+mod job;
 mod page;
 mod reply;
-mod routes;
+mod route;
+mod service;
 
 use std::convert::Infallible;
 use std::net::IpAddr;
@@ -12,8 +14,9 @@ use std::time::Duration;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-pub use routes::Routes;
-use routes::Service;
+use route::MAX_HEAD_BYTES;
+pub use service::Routes;
+use service::{CLIENT_TIMEOUT, Service};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
@@ -25,11 +28,8 @@ use crate::Console;
 /// Gives TLS as it is configured now.
 pub type Acceptor = Box<dyn Fn() -> TlsAcceptor + Send>;
 
-/// For a handshake, for the next request's head, and for a body.
-const PATIENCE: Duration = Duration::from_secs(10);
-/// After this a connection is asked to close, and after `PATIENCE` more it is cut, even if it has stopped reading.
+/// After this a connection is asked to close, and after `CLIENT_TIMEOUT` more it is cut, even if it has stopped reading.
 const LIFE: Duration = Duration::from_secs(600);
-const MAX_HEAD_BYTES: usize = 32 << 10;
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 impl Console {
@@ -57,10 +57,10 @@ impl Console {
                 (Arc::clone(&service), peer.ip().to_canonical(), tls.as_ref().map(|make| make()));
             tokio::spawn(async move {
                 match tls {
-                    None => converse(stream, &service, peer).await,
+                    None => serve_connection(stream, &service, peer).await,
                     Some(tls) => {
-                        if let Ok(Ok(stream)) = time::timeout(PATIENCE, tls.accept(stream)).await {
-                            converse(stream, &service, peer).await;
+                        if let Ok(Ok(stream)) = time::timeout(CLIENT_TIMEOUT, tls.accept(stream)).await {
+                            serve_connection(stream, &service, peer).await;
                         }
                     }
                 }
@@ -70,15 +70,15 @@ impl Console {
     }
 }
 
-async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, service: &Service, peer: IpAddr) {
+async fn serve_connection(stream: impl AsyncRead + AsyncWrite + Unpin, service: &Service, peer: IpAddr) {
     let answer =
         service_fn(|request| async move { Ok::<_, Infallible>(service.answer(request, peer).await) });
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(MAX_HEAD_BYTES);
+    builder.timer(TokioTimer::new()).header_read_timeout(CLIENT_TIMEOUT).max_buf_size(MAX_HEAD_BYTES);
     let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), answer));
     if time::timeout(LIFE, &mut connection).await.is_err() {
         connection.as_mut().graceful_shutdown();
         // However it ends, nobody is left to tell.
-        let _ = time::timeout(PATIENCE, connection).await;
+        let _ = time::timeout(CLIENT_TIMEOUT, connection).await;
     }
 }

@@ -12,6 +12,7 @@ use serde_json::json;
 use sluicegate_metrics::page::POLICY;
 
 use crate::problem::Problem;
+use crate::rules::as_text;
 
 pub(super) type Reply = Response<Full<Bytes>>;
 
@@ -31,7 +32,7 @@ pub(super) fn content(media_type: &'static str, body: impl Into<Bytes>) -> Reply
 /// Whatever its syntax, so that no browser takes it for a page.
 pub(super) fn document(bytes: &[u8]) -> Reply {
     let media_type =
-        if str::from_utf8(bytes).is_ok() { "text/plain; charset=utf-8" } else { "application/octet-stream" };
+        if as_text(bytes).is_some() { "text/plain; charset=utf-8" } else { "application/octet-stream" };
     content(media_type, bytes.to_vec())
 }
 

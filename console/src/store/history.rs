@@ -6,26 +6,13 @@ use serde::Serialize;
 use sluicegate_core::internal::lock;
 
 use super::Store;
-use crate::fleet::{Figures, LATEST_ARRIVAL};
+use crate::fleet::{LATEST_ARRIVAL, SettledSecond};
 
 const HOUR: u64 = 3600;
 const WEEK: u64 = 7 * 24 * HOUR;
 const MINUTE: u64 = 60;
 const FIGURES: &str =
     "passed, blocked, failed, in_flight, p50_micros, p99_micros, mean_micros, flow_limit, concurrency_limit";
-
-/// One second of a resource, or of all an application's resources.
-pub(crate) struct Row {
-    time: u64,
-    series: i64,
-    figures: Figures,
-}
-
-impl Row {
-    pub(crate) fn new(time: u64, app: &str, resource: Option<&str>, figures: Figures) -> Self {
-        Self { time, series: series_of(app, resource), figures }
-    }
-}
 
 /// Part of the stored format. An application's name has no control character, so the zero parts the two.
 fn series_of(app: &str, resource: Option<&str>) -> i64 {
@@ -84,31 +71,39 @@ impl History {
 }
 
 impl Store {
-    /// A full disk costs history and nothing else, so it is logged and shown, and the console goes on.
-    pub(crate) fn record(&self, now: u64, rows: &[Row]) {
-        let fault =
-            self.try_record(now, rows).err().map(|error| format!("history cannot be written: {error}"));
-        let mut last = lock(&self.fault);
-        if let Some(fault) = fault.as_ref().filter(|_| fault != *last) {
+    /// A failure is logged and shown, and the console goes on without these seconds.
+    pub(crate) fn record(&self, now: u64, seconds: &[SettledSecond]) {
+        let fault = match self.try_record(now, seconds) {
+            Ok(true) => None,
+            Ok(false) => Some(
+                "no history is kept, because the revisions fill the database; raise --max-disk".to_owned(),
+            ),
+            Err(error) => Some(format!("history cannot be written: {error}")),
+        };
+        if let Some(fault) = self.fault.note(fault) {
             tracing::error!("{fault}");
         }
-        *last = fault;
     }
 
     pub(crate) fn fault(&self) -> Option<String> {
-        lock(&self.fault).clone()
+        self.fault.get()
     }
 
-    fn try_record(&self, now: u64, rows: &[Row]) -> Result<()> {
+    /// False if the database is too large even without history.
+    fn try_record(&self, now: u64, seconds: &[SettledSecond]) -> Result<bool> {
         let mut writer = lock(&self.writer);
         let transaction = writer.transaction()?;
-        insert(&transaction, rows)?;
+        insert(&transaction, seconds)?;
         sum_up_minutes(&transaction, now)?;
-        transaction.execute("DELETE FROM seconds WHERE time < ?", [now.saturating_sub(HOUR + MINUTE)])?;
-        transaction.execute("DELETE FROM minutes WHERE time < ?", [now.saturating_sub(WEEK + HOUR)])?;
+        for (table, kept) in [("seconds", HOUR + MINUTE), ("minutes", WEEK + HOUR)] {
+            transaction
+                .execute(&format!("DELETE FROM {table} WHERE time < ?"), [now.saturating_sub(kept)])?;
+        }
         // A tenth is left for what the next second brings.
-        while used_bytes(&transaction)? > self.max_bytes / 10 * 9 && forget_oldest(&transaction)? {}
-        transaction.commit()
+        let fits = || used_bytes(&transaction).map(|used| used <= self.max_bytes / 10 * 9);
+        while !fits()? && forget_oldest(&transaction)? {}
+        let fits = fits()?;
+        transaction.commit().map(|()| fits)
     }
 
     pub(crate) fn history(&self, app: &str, resource: Option<&str>, span: Span) -> Result<History> {
@@ -133,12 +128,16 @@ impl Store {
     }
 }
 
-fn insert(connection: &Connection, rows: &[Row]) -> Result<()> {
+fn insert(connection: &Connection, seconds: &[SettledSecond]) -> Result<()> {
     let mut insert =
         connection.prepare_cached("INSERT OR REPLACE INTO seconds VALUES (?,?,?,?,?,?,?,?,?,?,?)")?;
-    let mut in_order: Vec<_> = rows.iter().collect();
-    in_order.sort_unstable_by_key(|row| (row.time, row.series));
-    for Row { time, series, figures: it } in in_order {
+    let mut rows = Vec::new();
+    for SettledSecond { time, app, whole, resources } in seconds {
+        rows.push((time, series_of(app, None), whole));
+        rows.extend(resources.iter().map(|(name, figures)| (time, series_of(app, Some(name)), figures)));
+    }
+    rows.sort_unstable_by_key(|(time, series, _)| (*time, *series));
+    for (time, series, it) in rows {
         let [p50, p99, mean] = [it.percentile(0.5), it.percentile(0.99), it.mean_latency()]
             .map(|milliseconds| milliseconds.map(|it| (it * 1e3) as i64));
         let (flow, concurrency) = (it.flow_limit.total(), it.concurrency_limit.total());
@@ -161,8 +160,8 @@ fn insert(connection: &Connection, rows: &[Row]) -> Result<()> {
 
 /// Sums the first minute that has all its seconds and no row yet. It goes by what is stored, so a restart loses none.
 fn sum_up_minutes(connection: &Connection, now: u64) -> Result<()> {
-    let unsummed = "SELECT min(time) FROM seconds WHERE time > (SELECT coalesce(max(time), 0) FROM minutes)";
-    let first: Option<u64> = connection.query_row(unsummed, [], |row| row.get(0))?;
+    let unsummed = "SELECT min(time) FROM seconds WHERE time > (SELECT coalesce(max(time), 0) FROM minutes WHERE time <= ?)";
+    let first: Option<u64> = connection.query_row(unsummed, [now], |row| row.get(0))?;
     let Some(end) = first.map(|it| it.next_multiple_of(MINUTE)).filter(|end| end + LATEST_ARRIVAL < now)
     else {
         return Ok(());
@@ -187,7 +186,7 @@ fn used_bytes(connection: &Connection) -> Result<u64> {
     connection.query_row(query, [], |row| row.get(0))
 }
 
-/// Takes one step from the table that has more, so that both shrink together. False if they are empty.
+/// Takes one step from the table that spans more steps. False if both are empty.
 fn forget_oldest(connection: &Connection) -> Result<bool> {
     let steps = |table: &str, step: u64| {
         let query =

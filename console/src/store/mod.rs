@@ -7,13 +7,15 @@ use std::fs::{self, File};
 use std::path::Path;
 use std::sync::Mutex;
 
-pub(crate) use history::{Row, Span};
+pub(crate) use history::Span;
 pub(crate) use revisions::Revision;
 use rusqlite::Connection;
 
 use crate::Error;
+use crate::fault::LastFault;
 
 pub(crate) const FILE_NAME: &str = "console.db";
+const LOCK_NAME: &str = "console.lock";
 const SCHEMA_VERSION: u32 = 1;
 const LEAST_DISK_BYTES: u64 = 1 << 20;
 
@@ -22,9 +24,9 @@ pub(crate) struct Store {
     /// Apart from the writer, so that a page does not wait for the disk.
     reader: Mutex<Connection>,
     max_bytes: u64,
-    /// Why history could not be written last time.
-    fault: Mutex<Option<String>>,
-    _lock: Option<File>,
+    /// Why history could not be kept last time.
+    fault: LastFault,
+    _lock: File,
 }
 
 impl Store {
@@ -38,24 +40,23 @@ impl Store {
             let lock = lock_folder(folder)?;
             let mut writer = Connection::open(&path)?;
             prepare(&mut writer)?;
+            // The bound may be lower than it was.
+            revisions::forget_oldest(&writer, max_bytes)?;
             let reader = Connection::open(&path)?.into();
-            Ok(Self { writer: writer.into(), reader, max_bytes, fault: Mutex::default(), _lock: lock })
+            Ok(Self { writer: writer.into(), reader, max_bytes, fault: LastFault::default(), _lock: lock })
         };
         open().map_err(|error| format!("{}: {error}", path.display()).into())
     }
 }
 
-/// Two consoles would each take their own copy of a document for the latest. Not the file is locked, since closing any
-/// handle of that would release SQLite's own locks.
-fn lock_folder(folder: &Path) -> Result<Option<File>, Error> {
-    if !cfg!(unix) {
-        return Ok(None);
-    }
-    let handle = File::open(folder)?;
+/// Two consoles would each take their own copy of a document for the latest. The lock is on a file of its own: closing
+/// a handle of the database would release SQLite's locks, and a write to a rule file locks that file's folder.
+fn lock_folder(folder: &Path) -> Result<File, Error> {
+    let handle = File::create(folder.join(LOCK_NAME))?;
     match handle.try_lock() {
         Err(fs::TryLockError::WouldBlock) => Err("another console is using it".into()),
         // Some network file systems have no locks.
-        _ => Ok(Some(handle)),
+        _ => Ok(handle),
     }
 }
 

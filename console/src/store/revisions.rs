@@ -1,6 +1,6 @@
-//! Every state that an application's documents have had.
+//! The states that an application's documents have had, as far back as there is room for.
 
-use rusqlite::{OptionalExtension, Result, Row, params};
+use rusqlite::{Connection, OptionalExtension, Result, Row, params};
 use serde::Serialize;
 use sluicegate_core::internal::lock;
 use sluicegate_datasource::Document;
@@ -37,6 +37,18 @@ fn with_content(row: &Row<'_>) -> Result<(Revision, Vec<u8>)> {
     Ok((revision(row)?, row.get(5)?))
 }
 
+pub(super) fn forget_oldest(connection: &Connection, max_bytes: u64) -> Result<()> {
+    connection.execute(
+        "DELETE FROM revisions WHERE rowid IN (
+             SELECT id FROM (SELECT rowid AS id, sum(size) OVER (ORDER BY rowid DESC) AS newer
+                             FROM (SELECT rowid, length(content) + 200 AS size FROM revisions LIMIT -1))
+             WHERE newer > ?
+         ) AND rowid NOT IN (SELECT max(rowid) FROM revisions GROUP BY app, source)",
+        [max_bytes / SHARE_OF_DISK],
+    )?;
+    Ok(())
+}
+
 impl Store {
     /// It is on the disk when this returns.
     pub(crate) fn add_revision(
@@ -57,22 +69,31 @@ impl Store {
             params![app, source, time, author, Document::digest(content), content],
             revision,
         )?;
-        transaction.execute(
-            "DELETE FROM revisions WHERE rowid IN (
-                 SELECT id FROM (SELECT rowid AS id, sum(size) OVER (ORDER BY rowid DESC) AS newer
-                                 FROM (SELECT rowid, length(content) + 200 AS size FROM revisions LIMIT -1))
-                 WHERE newer > ?
-             ) AND rowid NOT IN (SELECT max(rowid) FROM revisions GROUP BY app, source)",
-            [self.max_bytes / SHARE_OF_DISK],
-        )?;
+        forget_oldest(&transaction, self.max_bytes)?;
         transaction.commit().map(|()| added)
     }
 
-    pub(crate) fn latest_revision(&self, app: &str, source: &str) -> Result<Option<(Revision, Vec<u8>)>> {
+    /// The newest of one source with a number below `before`.
+    pub(crate) fn revision_before(
+        &self,
+        app: &str,
+        source: &str,
+        before: u64,
+    ) -> Result<Option<(Revision, Vec<u8>)>> {
         let query = format!(
-            "SELECT {COLUMNS}, content FROM revisions WHERE app = ? AND source = ? ORDER BY number DESC"
+            "SELECT {COLUMNS}, content FROM revisions WHERE app = ? AND source = ? AND number < ? ORDER BY number DESC"
         );
-        lock(&self.reader).query_row(&query, [app, source], with_content).optional()
+        lock(&self.reader).query_row(&query, params![app, source, before], with_content).optional()
+    }
+
+    pub(crate) fn has_held(&self, app: &str, source: &str, content: &[u8]) -> Result<bool> {
+        let query = "SELECT 1 FROM revisions WHERE app = ? AND source = ? AND digest = ? AND content = ?";
+        lock(&self.reader).prepare_cached(query)?.exists(params![
+            app,
+            source,
+            Document::digest(content),
+            content
+        ])
     }
 
     pub(crate) fn revision(&self, app: &str, number: u64) -> Result<Option<(Revision, Vec<u8>)>> {

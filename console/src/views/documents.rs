@@ -19,7 +19,7 @@ pub(super) struct DocumentSummary {
     revision: Option<Revision>,
     /// The live instances that run this revision.
     running: usize,
-    /// Why the source cannot be read, or else why what it holds is invalid.
+    /// Why the source cannot be read or its revision stored, or else why what it holds is invalid.
     error: Option<String>,
 }
 
@@ -65,7 +65,7 @@ pub(crate) fn written(document: &RuleDocument) -> impl Serialize + use<> {
         tag: state.tag.clone(),
         text: state.text().map(str::to_owned),
         is_sentinel: read.is_some_and(|it| it.dialect() != Dialect::Native),
-        kind: document.sentinel_kind().map(SentinelKind::as_str),
+        kind: state.sentinel_kind().map(SentinelKind::as_str),
         rules: state.text().zip(read).and_then(|(text, read)| written_rules(text, read)),
         warnings: warnings.map(|it| format!("Line {}: {}", it.line(), it.message())).collect(),
     }

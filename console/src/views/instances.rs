@@ -51,8 +51,6 @@ pub(super) struct InstanceRow {
 pub(super) struct Roster<'a> {
     instances: BTreeMap<String, Instance>,
     documents: &'a [Arc<RuleDocument>],
-    /// Newest first.
-    revisions: Vec<Revision>,
     now: f64,
 }
 
@@ -68,10 +66,9 @@ impl<'a> Roster<'a> {
     pub(super) fn new(
         instances: BTreeMap<String, Instance>,
         documents: &'a [Arc<RuleDocument>],
-        revisions: Vec<Revision>,
         now: f64,
     ) -> Self {
-        Self { instances, documents, revisions, now }
+        Self { instances, documents, now }
     }
 
     pub(super) fn all(&self) -> impl Iterator<Item = (&String, &Instance)> {
@@ -89,20 +86,21 @@ impl<'a> Roster<'a> {
             _ if !instance.is_live(self.now) => Health::Gone,
             _ if sources(instance).iter().any(|it| it.error.is_some()) => Health::Refused,
             _ if sources(instance).iter().any(|it| it.connection_error.is_some()) => Health::CutOff,
-            _ if instance.has_namesake(self.now) => Health::NameTaken,
+            _ if instance.is_name_shared(self.now) => Health::NameTaken,
             Some(since) if self.now - since > TIME_TO_ARRIVE => Health::Lagging,
             Some(_) => Health::Updating,
             None => Health::Healthy,
         }
     }
 
-    pub(super) fn row(&self, id: &str, instance: &Instance) -> InstanceRow {
+    /// `revisions` are the newest first.
+    pub(super) fn row(&self, id: &str, instance: &Instance, revisions: &[Revision]) -> InstanceRow {
         let revision_of = |document: &Arc<RuleDocument>| {
             let state = document.state();
             let mut known = state
                 .revision()
                 .into_iter()
-                .chain(self.revisions.iter().filter(|it| it.source == document.name()));
+                .chain(revisions.iter().filter(|it| it.source == document.name()));
             known.find(|revision| runs(instance, revision)).map(|revision| revision.number)
         };
         let mut figures = Figures::default();

@@ -44,7 +44,7 @@ pub(crate) struct Apps {
 struct AppRow {
     name: String,
     instances: usize,
-    /// Instances that are gone, lag or have refused a document, and sources that cannot be read.
+    /// Instances whose health is a trouble, and documents that have a fault or are invalid.
     troubles: usize,
     #[serde(flatten)]
     rates: Rates,
@@ -76,31 +76,31 @@ impl Console {
     }
 
     fn roster(&self, app: &str) -> Result<Roster<'_>> {
-        let revisions = self.store.revisions(app, u32::MAX, RECENT_REVISIONS)?;
-        Ok(Roster::new(self.fleet.instances(app)?, self.documents_of(app), revisions, self.now()))
+        Ok(Roster::new(self.fleet.instances(app)?, self.documents_of(app), self.now()))
     }
 
     pub(crate) fn apps(&self, caller: &Caller) -> Apps {
-        let row = |name: String| {
-            let roster = self.roster(&name).ok()?;
+        let row = |(name, instances): (String, _)| {
+            let roster = Roster::new(instances, self.documents_of(&name), self.now());
             let unwell = roster.all().filter(|(_, instance)| roster.health(instance).is_trouble()).count();
             let unread = self
                 .documents_of(&name)
                 .iter()
                 .filter(|it| it.fault().is_some() || it.state().reading.is_err());
-            Some(AppRow {
+            AppRow {
                 instances: roster.live().count(),
                 troubles: unwell + unread.count(),
                 rates: total(&roster),
                 name,
-            })
+            }
         };
-        Apps { session: self.session(caller), apps: self.fleet.names().into_iter().filter_map(row).collect() }
+        Apps { session: self.session(caller), apps: self.fleet.all().into_iter().map(row).collect() }
     }
 
     pub(crate) fn app(&self, name: &str, caller: &Caller) -> Result<App> {
         let roster = self.roster(name)?;
-        let rows = roster.all().map(|(id, instance)| roster.row(id, instance));
+        let revisions = self.store.revisions(name, u32::MAX, RECENT_REVISIONS)?;
+        let rows = roster.all().map(|(id, instance)| roster.row(id, instance, &revisions));
         let (gone_instances, instances) = rows.partition(|row| row.health == Health::Gone);
         Ok(App {
             session: self.session(caller),

@@ -5,12 +5,15 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use arc_swap::ArcSwap;
 use sluicegate_core::Engine;
+use sluicegate_core::status::SourceStatus;
 use sluicegate_datasource::{Document, EnvoyDomain};
 use sluicegate_slots::RuleSet;
 
 use crate::Result;
 use crate::output::quoted;
 use crate::serve::rules::Setup;
+
+const LEFT_OUT: &str = "this configuration is left out for as long as";
 
 /// A source that holds a configuration.
 struct Claim {
@@ -25,12 +28,20 @@ pub(in crate::serve) struct Domains {
     setup: Setup,
     /// The oldest first.
     claims: Mutex<Vec<Claim>>,
+    /// One source's load may put another's rules in force, so they take turns.
+    pub(super) loading: Arc<Mutex<()>>,
     in_force: ArcSwap<HashMap<Box<[u8]>, Arc<EnvoyDomain>>>,
 }
 
 impl Domains {
     pub(super) fn new(engine: &Engine, setup: Setup) -> Self {
-        Self { engine: engine.clone(), setup, claims: Mutex::default(), in_force: ArcSwap::default() }
+        Self {
+            engine: engine.clone(),
+            setup,
+            claims: Mutex::default(),
+            loading: Arc::default(),
+            in_force: ArcSwap::default(),
+        }
     }
 
     fn claims(&self) -> MutexGuard<'_, Vec<Claim>> {
@@ -52,7 +63,7 @@ impl Domains {
             let holder = holder(&claims, &domain.name).filter(|holder| *holder != source);
             warnings.extend(holder.map(|holder| {
                 let name = quoted(&domain.name);
-                format!("this configuration is left out for as long as {holder} has the domain {name} too")
+                format!("{LEFT_OUT} {holder} has the domain {name} too")
             }));
             if !self.setup.has_grpc {
                 warnings.push("a configuration of envoyproxy/ratelimit needs --grpc".to_owned());
@@ -75,8 +86,11 @@ impl Domains {
             in_force.entry(claim.domain.name.as_bytes().into()).or_insert_with(|| {
                 if let Some(mut rules) = claim.waiting.take() {
                     self.share(&mut rules);
+                    let source = self.engine.source(&claim.source);
+                    let SourceStatus { mut warnings, digest, .. } = source.status();
+                    warnings.retain(|warning| !warning.starts_with(LEFT_OUT));
                     // The engine itself reports rules that it refuses.
-                    let _ = self.engine.source(&claim.source).load(rules);
+                    let _ = source.load_document(rules, warnings, digest);
                 }
                 Arc::clone(&claim.domain)
             });
@@ -111,4 +125,31 @@ impl Domains {
 
 fn holder<'a>(claims: &'a [Claim], domain: &str) -> Option<&'a str> {
     claims.iter().find(|claim| claim.domain.name == domain).map(|claim| &*claim.source)
+}
+
+#[cfg(test)]
+mod tests {
+    use sluicegate_datasource::ReadOptions;
+
+    use super::*;
+
+    #[test]
+    fn a_source_that_is_given_a_domain_keeps_its_digest_and_its_other_warnings() {
+        let engine = Engine::new();
+        let domains = Domains::new(&engine, Setup { has_store: false, has_grpc: false });
+        let load = |source: &str, text: &str| {
+            let document = Document::parse(text.as_bytes(), &ReadOptions::new()).unwrap();
+            let (warnings, mut rules) = (domains.observe(source, &document), document.into_rules());
+            domains.adjust(source, &mut rules);
+            engine.source(source).load_document(rules, warnings, Some(source.to_owned())).unwrap();
+        };
+        let shop =
+            "{ domain: shop, descriptors: [{ key: k, rate_limit: { unit: day, requests_per_unit: 1 } }] }";
+        [("first", shop), ("second", shop), ("first", "flow: []")]
+            .into_iter()
+            .for_each(|(name, text)| load(name, text));
+        let SourceStatus { rules, digest, warnings, .. } = engine.source("second").status();
+        assert_eq!((rules, digest.as_deref()), (1, Some("second")));
+        assert_eq!(warnings, ["a configuration of envoyproxy/ratelimit needs --grpc"]);
+    }
 }

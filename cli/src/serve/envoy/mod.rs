@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use domains::Domains;
-pub(super) use envoy_types::pb::envoy::service::ratelimit::v3::RateLimitResponse as Verdict;
+use envoy_types::pb::envoy::service::ratelimit::v3::RateLimitResponse;
 use futures_util::future::join_all;
 use overrides::Overrides;
 use refusal::Refusal;
@@ -56,7 +56,7 @@ impl Service {
     /// Serves each configuration that the source puts in force.
     pub(super) fn follow(self: &Arc<Self>, source: Source) -> Source {
         let (service, name) = (Arc::clone(self), source.name().to_owned());
-        source.observe(move |document| {
+        source.load_under(&self.domains.loading).observe(move |document| {
             if document.envoy_domain().is_some() {
                 service.overrides.connect();
             }
@@ -79,7 +79,11 @@ struct Asked<'a> {
 }
 
 /// Charges every descriptor, or none. They are asked together, so that Redis costs one round trip.
-pub(super) async fn judge(server: &Server, request: &Request, deadline: Option<Deadline>) -> Verdict {
+pub(super) async fn judge(
+    server: &Server,
+    request: &Request,
+    deadline: Option<Deadline>,
+) -> RateLimitResponse {
     let domain = server.envoy.domains.find(&request.domain);
     let targets = Target::all(request, domain.as_deref(), &server.envoy.overrides);
     let ask = |(descriptor, target)| ask(server, request, descriptor, target, deadline);
@@ -88,11 +92,11 @@ pub(super) async fn judge(server: &Server, request: &Request, deadline: Option<D
     let overdraws = all.iter().any(Asked::overdraws);
     let debts: Vec<_> = all.iter().filter(|_| overdraws).filter_map(Asked::debt).collect();
     // Last first, since a paced rule can only take back its latest place.
-    let settle = |asked: Asked<'_>| {
+    let finish = |asked: Asked<'_>| {
         let is_charged = is_admitted || (overdraws && asked.usage.is_some());
-        asked.settle(is_charged)
+        asked.finish(is_charged)
     };
-    let mut decisions: Vec<_> = all.into_iter().rev().map(settle).collect();
+    let mut decisions: Vec<_> = all.into_iter().rev().map(finish).collect();
     decisions.reverse();
     if !debts.is_empty() {
         charge(server, &debts, deadline).await;
@@ -159,7 +163,7 @@ impl<'a> Asked<'a> {
         Some((self.target, self.usage.filter(|_| is_owed)?))
     }
 
-    fn settle(self, is_charged: bool) -> Decision {
+    fn finish(self, is_charged: bool) -> Decision {
         if let Some(reservation) = self.reservation.filter(|_| is_charged) {
             drop(reservation.into_entry());
             return self.decision;

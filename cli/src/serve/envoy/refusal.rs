@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::HeaderMap;
 use http::header::RETRY_AFTER;
-use sluicegate_adapters::reply::HeaderStyle;
+use sluicegate_adapters::reply::{HeaderStyle, retry_seconds};
 use sluicegate_core::{Blocked, Quota};
 
 pub(super) enum Refusal {
@@ -44,8 +44,7 @@ impl Refusal {
             Self::Override { quota, .. } => {
                 style.set_quota_headers(headers, *quota);
                 if let Some(wait) = self.retry_after() {
-                    let seconds = wait.as_secs() + u64::from(wait.subsec_nanos() > 0);
-                    headers.insert(RETRY_AFTER, seconds.max(1).into());
+                    headers.insert(RETRY_AFTER, retry_seconds(wait).into());
                 }
             }
         }

@@ -16,6 +16,8 @@ use crate::serve::check::MAX_VALUES;
 use crate::serve::text;
 
 const MAX_DESCRIPTORS: usize = 64;
+/// Each descriptor's resource holds a copy of it.
+const MAX_DOMAIN_BYTES: usize = 4 << 10;
 /// Envoy drops a descriptor with more hits, so a greater number is no report of usage.
 const MAX_USAGE: u32 = 1_000_000_000;
 
@@ -65,6 +67,9 @@ impl Request {
         let Envelope { domain, descriptors, hits_addend } = Envelope::decode(message).map_err(unreadable)?;
         if domain.is_empty() {
             return Err("the domain is empty".to_owned());
+        }
+        if domain.len() > MAX_DOMAIN_BYTES {
+            return Err(format!("the domain is longer than {MAX_DOMAIN_BYTES} bytes"));
         }
         let descriptors = descriptors.into_iter().map(descriptor).collect::<Result<_, _>>()?;
         Ok(Self { domain, descriptors, hits_addend })

@@ -30,7 +30,7 @@ pub(in crate::serve) async fn serve(
     closing: impl Future<Output = ()>,
 ) {
     let mut namespace = None;
-    let ended = converse(service, &mut stream, &mut namespace, read_timeout, closing).await;
+    let ended = answer_requests(service, &mut stream, &mut namespace, read_timeout, closing).await;
     if let Err(error) = ended
         && error.kind() == io::ErrorKind::TimedOut
     {
@@ -44,7 +44,7 @@ pub(in crate::serve) async fn serve(
     }
 }
 
-async fn converse(
+async fn answer_requests(
     service: &Arc<TokenService>,
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
     namespace: &mut Option<Namespace>,
@@ -87,7 +87,7 @@ async fn converse(
             return Ok(());
         }
         let reads = !is_closing && pending.len() < MAX_PENDING;
-        let is_between_frames = reader.held() == 0;
+        let is_between_frames = reader.is_between_frames();
         tokio::select! {
             Some(first) = pending.next() => {
                 let others = std::iter::from_fn(|| pending.next().now_or_never().flatten());

@@ -81,6 +81,11 @@ impl Reader {
         Some(request)
     }
 
+    /// Whether no frame has begun and not ended.
+    pub fn is_between_frames(&self) -> bool {
+        self.held() == 0 && self.to_discard == 0
+    }
+
     /// The bytes that have come and have not been taken.
     pub fn held(&self) -> usize {
         self.bytes.len() - self.start

@@ -24,8 +24,8 @@ use sluicegate_core::Engine;
 use sluicegate_datasource::{Source, TokenKind};
 use tokio::{task, time};
 
-use super::connections::Protocol;
 use super::meters::{Meters, Rejection};
+use super::protocol::Protocol;
 use crate::Result;
 
 const EXCHANGE_INTERVAL: Duration = Duration::from_millis(100);
@@ -130,7 +130,11 @@ impl TokenService {
                 Response::Ping(None)
             }
             Body::Ping(Some(name)) => {
-                Box::pin(self.exchange_instances()).await;
+                if self.store.is_some() {
+                    // A task of its own, since a connection whose client does not read stops polling its requests.
+                    let service = Arc::clone(self);
+                    let _ = task::spawn(async move { service.exchange_instances().await }).await;
+                }
                 Response::Ping(Some(
                     self.instances.count(Some(Namespace::named(&name))).try_into().unwrap_or(i32::MAX),
                 ))

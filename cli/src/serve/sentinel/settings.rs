@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use sluicegate_slots::MAX_LIMIT;
 
-use crate::serve::arguments::timeout;
+use crate::serve::durations::timeout;
 use crate::{Result, address};
 
 /// The Java client's `requestTimeout`.
@@ -26,7 +26,7 @@ pub(in crate::serve) struct Flags {
 impl Flags {
     /// How long Redis is waited for, if not for the store's own deadline. The rest is for the answer's way back.
     pub(super) fn patience(&self, redis_url: &str) -> Option<Duration> {
-        let has_deadline = redis_url.split(['?', '#', '&']).any(|option| option.starts_with("deadline="));
+        let has_deadline = redis_url.split(['?', '&']).any(|option| option.starts_with("deadline="));
         self.sentinel_timeout.or((!has_deadline).then_some(CLIENT_TIMEOUT)).map(|timeout| timeout / 4 * 3)
     }
 }

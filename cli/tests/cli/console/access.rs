@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::json;
 use sluicegate_testkit::http::Request;
-use sluicegate_testkit::{Certificates, Process, eventually};
+use sluicegate_testkit::{Certificates, Folder, Process, eventually};
 
 use super::{Console, PASSWORD, RULES, TOKEN, basic};
 use crate::support::{assert_has, run_with, sluicegate};
@@ -133,4 +133,12 @@ fn an_instance_follows_and_reports_over_tls() {
         String::from_utf8(summary.fetch_bytes().unwrap()).unwrap().contains("replica-1")
     });
     assert!(console.request("GET", "/").try_send().is_err());
+}
+
+#[test]
+fn with_a_token_and_no_users_the_main_port_takes_no_heartbeat() {
+    let folder = Folder::new();
+    folder.write("token", TOKEN);
+    let console = Console::start_in(folder, &["--token-file", "token"], None);
+    assert_eq!(["/registry/machine", "/api/apps"].map(|it| console.get(it).status), [401, 200]);
 }

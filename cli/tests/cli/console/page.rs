@@ -324,3 +324,153 @@ fn the_focus_does_not_pass_to_the_button_of_another_rule() {
     browser.wait_for("#documents", "login");
     assert_eq!(browser.evaluate("document.activeElement.tagName"), "BODY");
 }
+
+fn replace_rules(console: &Console, text: &str) {
+    assert_eq!(console.put(RULES, &console.tag(RULES), text).status, 200);
+}
+
+/// Holds back the page's requests whose address has `part`, until it calls `release()`. `answered` lists the others.
+fn hold(browser: &Browser, part: &str) {
+    let script = "void ((real, gate) => {
+        Object.assign(window, { answered: [], release: gate.resolve });
+        window.fetch = async (url, options) => {
+            if (`${url}`.includes(PART)) await gate.promise;
+            const response = await real(url, options), body = await response.clone().json();
+            // A task later, the page has acted on the answer.
+            response.json = async () => (setTimeout(() => answered.push(url.pathname)), body);
+            return response;
+        };
+    })(fetch.bind(window), Promise.withResolvers())";
+    browser.evaluate(&script.replace("PART", &json!(part).to_string()));
+}
+
+fn wait_for_answer(browser: &Browser, part: &str) {
+    eventually(part, || browser.evaluate("answered.join()").as_str().unwrap().contains(part));
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn one_click_on_a_page_that_is_behind_is_a_conflict_about_the_rule_that_was_shown() {
+    const MINE: &str = "  - { resource: a, limit: 1, id: mine }\n";
+    const THEIRS: &str = "flow:\n  - { resource: a, limit: 2, id: theirs }\n";
+    let console = Console::start(&["--app", "shop"]);
+    replace_rules(&console, &format!("flow:\n{MINE}"));
+    let browser = open(&console, "", "&resource=a");
+    browser.wait_for("#resource-rules", "mine");
+    hold(&browser, "/resource");
+    replace_rules(&console, &format!("{THEIRS}{MINE}"));
+    browser.evaluate("void poller.refresh()");
+    wait_for_answer(&browser, "/document");
+    browser.click_text("#resource-rules button", "Dry run");
+    browser.wait_for("#conflict", "on top of their change");
+    browser.click_text("#save", "Save");
+    wait_until_closed(&browser);
+    assert_eq!(console.get(RULES).body, format!("{THEIRS}{}", MINE.replace(" }", ", dry_run: true }")));
+
+    replace_rules(&console, THEIRS);
+    browser.click_text("#resource-rules button", "Dry run");
+    browser.wait_for("#conflict", "cannot be made after theirs");
+    browser.wait_for("#fault", "removed or rewritten");
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn cancel_stops_a_save_that_has_not_been_sent() {
+    let console = Console::start(&["--app", "shop"]);
+    replace_rules(&console, START);
+    let browser = open(&console, "", "&rules");
+    browser.click_text("#documents button", "Remove");
+    browser.wait_for("#difference", "sms");
+    hold(&browser, "/preview");
+    browser.evaluate("void (RuleSource.prototype.save = () => (window.wasSent = true))");
+    browser.click("#save");
+    browser.click("#cancel");
+    browser.click_text("#documents button", "Add rate limit");
+    browser.evaluate("release()");
+    wait_for_answer(&browser, "/preview");
+    assert_eq!(browser.evaluate("[window.wasSent, byId('editor').open]"), json!([null, true]));
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn only_a_refusal_is_said_to_have_changed_nothing() {
+    let console = Console::start(&["--app", "shop"]);
+    replace_rules(&console, START);
+    let browser = open(&console, "", "&rules");
+    browser.wait_for("#documents", "sms");
+    for (status, words) in [(403, "Nothing was changed"), (502, "may or may not have been saved")] {
+        browser.evaluate(&format!(
+            "void (RuleSource.prototype.save = () => Promise.reject(new Refusal({status}, {{}})))"
+        ));
+        browser.click_text("#documents button", "Dry run");
+        browser.wait_for("#action-fault", words);
+    }
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn a_restore_and_an_edit_of_the_text_keep_each_lines_ending() {
+    const MIXED: &str = "# one\r\n\n# two\n\r\nflow: []\r\n";
+    let console = Console::start(&["--app", "shop"]);
+    [MIXED, "# all\r\nflow: []\r\n"].into_iter().for_each(|text| replace_rules(&console, text));
+    let browser = open(&console, "", "&rules");
+    browser.click_text("#revisions [data-revision='2']", "Restore");
+    browser.wait_for("#difference", "# two");
+    browser.click("#save");
+    browser.wait_for("#rollout", "revision 4");
+    assert_eq!(console.get(RULES).body, MIXED);
+    browser.click_text("#documents button", "Edit as text");
+    browser.type_in("#text", "# new\n");
+    browser.click("#save");
+    wait_until_closed(&browser);
+    assert_eq!(console.get(RULES).body, format!("# new\n{MIXED}"));
+    assert_eq!(browser.evaluate(r"withEndingsOf('a\r\n', 'a\nb\n')"), "a\r\nb\r\n");
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn what_a_field_prints_is_read_back_as_the_same_value() {
+    let console = Console::start(&["--app", "shop"]);
+    let browser = open(&console, "", "&rules");
+    browser.wait_for("#documents", "No rules");
+    let texts =
+        ["not set", "not", "KHTML, like Gecko", "in group x", " a", "", "\"a\"", "a\\\"\n", "{ a }", "a = 1"];
+    for text in texts {
+        let values = [
+            ("WHEN", json!({ text: text, "a": { "not": text }, "b": [text, text], "c": { "regex": text } })),
+            ("CONDITION", json!({ "not": { "group": text } })),
+            ("LIST", json!([text, "b", text])),
+            ("KEYS", json!([text, 0])),
+            ("OVERRIDES", json!({ text: 5 })),
+            ("SENTINEL_OVERRIDES", json!([{ "object": text, "count": 5, "classType": "java.lang.String" }])),
+            ("SENTINEL_PATHS", json!([{ "pattern": text, "matchStrategy": 1 }])),
+        ];
+        for (field, value) in values {
+            assert_eq!(browser.evaluate(&format!("{field}.parse({field}.print({value}))")), value, "{field}");
+        }
+    }
+    let edited = |field: &str, value: Value, more: &str| {
+        browser.evaluate(&format!("{field}.parse({field}.print({value}) + {}, {value})", json!(more)))
+    };
+    let twice = json!({ "not": { "not": ["x"] } });
+    assert_eq!(edited("WHEN", json!({ "a": twice }), "\nb is c"), json!({ "a": twice, "b": "c" }));
+    assert_eq!(
+        edited("CONDITION", json!(["/a", { "regex": "b{1,2}" }]), ", /c"),
+        json!(["/a", { "regex": "b{1,2}" }, "/c"])
+    );
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn a_field_that_a_rule_leaves_out_shows_what_that_means() {
+    let console = Console::start(&["--app", "shop"]);
+    replace_rules(&console, r#"[{"resource":"a","count":200,"timeWindow":9}]"#);
+    let browser = open(&console, "", "&rules");
+    browser.click_text("#documents button", "Edit");
+    assert_eq!(value_of(&browser, "[name=grade]"), "0");
+    fill(&browser, &json!({ "grade": "1", "count": "0.5" }));
+    assert_eq!(
+        console.get(RULES).json(),
+        json!([{ "resource": "a", "count": 0.5, "timeWindow": 9, "grade": 1 }])
+    );
+}

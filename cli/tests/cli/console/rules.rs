@@ -149,5 +149,6 @@ fn an_emptied_list_keeps_its_kind_and_a_new_file_gets_the_syntax_of_its_name() {
     let console = Console::start_in(folder, &["--app", "shop=flow.json", "--app", "new=new.toml"], None);
     assert_eq!(console.put(RULES, &console.tag(RULES), "[]").status, 200);
     assert_eq!(console.get("/api/apps/shop/document").json()["kind"], "flow");
+    assert_eq!(console.get(&format!("{RULES}?source=flow")).body, "[]");
     assert_eq!(console.get("/api/apps/new/document").json()["text"], "flow = []\n");
 }

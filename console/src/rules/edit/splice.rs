@@ -7,7 +7,7 @@ use serde_json::Value as Json;
 use sluicegate_datasource::Format;
 use sluicegate_datasource::tree::{Node, Value};
 
-use super::{Change, Ordered, Step};
+use super::change::{Change, Ordered, Step};
 
 const INDENT: &str = "  ";
 
@@ -28,9 +28,22 @@ pub(super) fn apply(
     }
     match (find(parent, last), change) {
         (Some(child), Change::Put(value)) => text.replace(child, &text.spell(value)),
-        (Some(child), Change::Remove) if children(parent).len() == 1 && !text.is_bracketed(parent) => text
-            .replace(owner.map_or(Child { at: parent.at, node: parent }, |(_, it)| it), "[]")
-            .filter(|_| child.at == child.node.at),
+        (Some(child), Change::Remove) if children(parent).len() == 1 && !text.is_bracketed(parent) => {
+            parent.items()?;
+            let Some((_, section)) = owner else {
+                return text.replace(Child { at: parent.at, node: parent }, "[]");
+            };
+            // In two steps, so that comments between the key and its last item stay.
+            let without = text.remove(parent, child)?;
+            Text { text: &without, format }.with([(at(text.after_colon(section)?), " []".to_owned())])
+        }
+        (Some(first), Change::Insert(item)) if *last == Step::Index(0) => {
+            text.prepend(parent, first, &text.json(item))
+        }
+        (Some(next), Change::Insert(item)) => {
+            let previous = children(parent).into_iter().take_while(|it| it.at != next.at).last();
+            text.add_after(parent, previous, last, &Ordered::Value(item.clone()))
+        }
         (Some(child), Change::Remove) => text.remove(parent, child),
         (None, Change::Put(value)) => match (last, owner) {
             // An empty section of a YAML document grows into lines, as people write them.
@@ -39,11 +52,11 @@ pub(super) fn apply(
             {
                 let line = format!("\n{}{INDENT}- {}", text.indent_to(section.at), text.spell(value));
                 let (colon, end) = (text.after_colon(section)?, text.end_of(parent)?);
-                Some(text.with([(colon..end, String::new()), (at(text.line_end(end)), line)]))
+                text.with([(colon..end, String::new()), (at(text.line_end(end)), line)])
             }
-            _ => text.append(parent, last, value),
+            _ => text.add_after(parent, children(parent).pop(), last, value),
         },
-        (None, Change::Remove) => None,
+        (None, Change::Remove | Change::Insert(_)) => None,
     }
 }
 
@@ -89,62 +102,85 @@ impl Text<'_> {
         };
         if is_beside_key || child.at == child.node.at {
             // A list of dashes begins at the first.
-            let start = if self.is_bracketed(child.node) {
+            let start = if self.is_bracketed(child.node) || child.node.items().is_none() {
                 child.node.at
             } else {
                 self.dash_before(child.node.at).unwrap_or(child.node.at)
             };
-            return Some(self.with([(start..end, value.to_owned())]));
+            return self.with([(start..end, value.to_owned())]);
         }
         let colon = self.after_colon(child)?;
         let end = if matches!(child.node.value, Value::Blank) { colon } else { end };
-        Some(self.with([(colon..end, format!(" {value}"))]))
+        self.with([(colon..end, format!(" {value}"))])
     }
 
-    fn append(self, parent: &Node<'_>, step: &Step, value: &Ordered) -> Option<String> {
+    fn prepend(self, list: &Node<'_>, first: Child<'_>, item: &str) -> Option<String> {
+        let (start, line) = match self.is_bracketed(list) {
+            true if !self.starts_line(first.at) => return self.with([(at(first.at), format!("{item}, "))]),
+            true => (first.at, format!("{item},")),
+            false => (self.dash_before(first.at)?, format!("- {item}")),
+        };
+        // Comments above the first item stay with it.
+        let is_comment = |line: &&str| ["#", "//"].iter().any(|sign| line.trim_start().starts_with(sign));
+        let above = &self.text[..self.line_start(start)];
+        let comments: usize = above.split_inclusive('\n').rev().take_while(is_comment).map(str::len).sum();
+        self.with([(at(above.len() - comments), format!("{}{line}\n", self.indent_to(start)))])
+    }
+
+    /// Without `previous`, the parent is empty.
+    fn add_after(
+        self,
+        parent: &Node<'_>,
+        previous: Option<Child<'_>>,
+        step: &Step,
+        value: &Ordered,
+    ) -> Option<String> {
         let is_bracketed = self.is_bracketed(parent);
-        let last = children(parent).pop();
-        let new = match (step, value, last) {
-            (Step::Key(key), Ordered::Section(fields), Some(last)) if !is_bracketed => {
+        let new = match (step, value, previous) {
+            (Step::Key(key), Ordered::Section(fields), Some(previous)) if !is_bracketed => {
                 format!(
                     "{}:\n{}{INDENT}- {}",
                     self.name(key),
-                    self.indent_to(last.at),
+                    self.indent_to(previous.at),
                     self.mapping(fields.iter().map(|(k, v)| (k, v)))
                 )
             }
             (Step::Key(key), ..) => format!("{}: {}", self.name(key), self.spell(value)),
             (Step::Index(_), ..) => self.spell(value),
         };
-        let Some(last) = last else {
+        let Some(previous) = previous else {
             let (inside, indent) = (parent.at + 1, self.indent_of_line(parent.at));
             let close = if self.text[inside..].starts_with([']', '}']) {
                 format!("\n{indent}")
             } else {
                 String::new()
             };
-            return Some(self.with([(at(inside), format!("\n{indent}{INDENT}{new}{close}"))]));
+            return self.with([(at(inside), format!("\n{indent}{INDENT}{new}{close}"))]);
         };
-        let end = self.end_of(last.node)?;
+        let end = self.end_of(previous.node)?;
         if !is_bracketed {
             let line = match step {
-                Step::Key(_) => format!("\n{}{new}", self.indent_to(last.at)),
-                Step::Index(_) => format!("\n{}- {new}", self.indent_to(self.dash_before(last.at)?)),
+                Step::Key(_) => format!("\n{}{new}", self.indent_to(previous.at)),
+                Step::Index(_) => format!("\n{}- {new}", self.indent_to(self.dash_before(previous.at)?)),
             };
-            return Some(self.with([(at(self.line_end(end)), line)]));
+            return self.with([(at(self.line_end(end)), line)]);
         }
         let (next, line_end) = (self.skip_blanks(end), self.line_end(end));
-        let separator =
-            if self.starts_line(last.at) { format!("\n{}", self.indent_to(last.at)) } else { " ".to_owned() };
+        let separator = if self.starts_line(previous.at) {
+            format!("\n{}", self.indent_to(previous.at))
+        } else {
+            " ".to_owned()
+        };
         if self.end_of(parent)? <= line_end
-            || !self.starts_line(last.at)
+            || !self.starts_line(previous.at)
+            || children(parent).iter().any(|it| (end..line_end).contains(&it.at))
             || self.text[end..line_end].contains("/*")
         {
-            return Some(self.with([(at(end), format!(",{separator}{new}"))]));
+            return self.with([(at(end), format!(",{separator}{new}"))]);
         }
         // After the line, so that a comment there stays with its rule.
         let (before, after) = if self.text[next..].starts_with(',') { ("", ",") } else { (",", "") };
-        Some(self.with([(at(end), before.to_owned()), (at(line_end), format!("{separator}{new}{after}"))]))
+        self.with([(at(end), before.to_owned()), (at(line_end), format!("{separator}{new}{after}"))])
     }
 
     fn remove(self, parent: &Node<'_>, child: Child<'_>) -> Option<String> {
@@ -164,7 +200,7 @@ impl Text<'_> {
             start = self.dash_before(start)?;
         } else if !self.starts_line(start) {
             // The first field after a dash, whose place the next takes.
-            return Some(self.with([(start..siblings.get(place + 1)?.at, String::new())]));
+            return self.with([(start..siblings.get(place + 1)?.at, String::new())]);
         }
         let line_end = self.line_end(end);
         let gone = if self.starts_line(start)
@@ -177,14 +213,17 @@ impl Text<'_> {
         } else {
             self.text[..start].trim_end_matches(' ').len()..end
         };
-        Some(self.with([(comma, String::new()), (gone, String::new())]))
+        self.with([(comma, String::new()), (gone, String::new())])
     }
 
-    /// The ranges are in order, and apart.
-    fn with<const N: usize>(self, replacements: [(Range<usize>, String); N]) -> String {
-        let mut text = self.text.to_owned();
-        replacements.into_iter().rev().for_each(|(range, new)| text.replace_range(range, &new));
-        text
+    /// `None` unless the ranges are in order, apart and in the text. What an alias brings has its anchor's positions.
+    fn with<const N: usize>(self, replacements: [(Range<usize>, String); N]) -> Option<String> {
+        let (mut text, mut done) = (String::new(), 0);
+        for (range, new) in replacements {
+            text.extend([self.text.get(done..range.start)?, &new]);
+            done = self.text.get(range.clone()).and(Some(range.end))?;
+        }
+        Some(text + self.text.get(done..)?)
     }
 
     fn is_bracketed(self, node: &Node<'_>) -> bool {

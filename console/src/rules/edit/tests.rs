@@ -1,6 +1,6 @@
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
-use serde_json::json;
+use serde_json::{Value, json};
 use sluicegate_datasource::ReadOptions;
 
 use super::*;
@@ -197,8 +197,78 @@ fn comments_that_belong_to_no_rule_stay() {
     assert!(add("flow: [\n  # keep\n  ]\n", "flow").contains("# keep"));
 }
 
+#[test]
+fn a_rule_with_a_merge_key_is_refused_or_changed_and_never_a_panic() {
+    let text = "flow:\n  - &base\n    resource: a\n    limit: 1\n  - dry_run: true\n    <<: *base\n";
+    assert_eq!(try_edit(text, "", Some(1), json!([["dry_run", null]])), Err(refusal()));
+    let aliases =
+        "access:\n  - resource: é\n    deny: &all\n      - é\n      - y\n  - resource: b\n    deny: *all\n";
+    for list in [json!(["é"]), json!(["w", "é", "y"]), json!(["é", "w", "y"]), json!("w")] {
+        let changed = try_edit(aliases, "", Some(1), json!([["deny", list]]));
+        assert!(changed.is_err() || changed.unwrap().starts_with(aliases.trim_end_matches(" *all\n")));
+    }
+}
+
+#[test]
+fn correcting_inserting_or_removing_an_item_keeps_the_comments_of_the_others() {
+    let layouts = [
+        ("access:\n- resource: a\n  deny:\n", "  - ITEM", "#", ""),
+        ("{ \"access\": [{ \"resource\": \"a\", \"deny\": [\n", "  \"ITEM\",", "//", "] }] }\n"),
+        ("[[access]]\nresource = 'a'\ndeny = [\n", "  \"ITEM\",", "#", "]\n"),
+    ];
+    for (start, item, sign, end) in layouts {
+        let text = |lines: &[&str]| {
+            let line = |line: &&str| match line.split_once(' ') {
+                Some((name, comment)) => format!("{} {sign} {comment}\n", item.replace("ITEM", name)),
+                None => item.replace("ITEM", line) + "\n",
+            };
+            format!("{start}{}{end}", lines.iter().map(line).collect::<String>())
+        };
+        let before = text(&["aa spam", "bb typo", "cc fraud"]);
+        for after in [
+            &["aa spam", "new typo", "cc fraud"][..],
+            &["new", "aa spam", "bb typo", "cc fraud"],
+            &["aa spam", "new", "bb typo", "cc fraud", "end"],
+            &["bb typo", "new", "cc fraud"],
+            &["aa spam", "cc fraud"],
+        ] {
+            let names: Vec<_> = after.iter().map(|line| line.split(' ').next()).collect();
+            assert_eq!(change(&before, 0, json!([["deny", names]])), text(after));
+        }
+    }
+}
+
+#[test]
+fn removing_the_last_rule_of_a_section_keeps_the_comments_above_it() {
+    let text =
+        "flow: # limits\n  # Ask first.\n  # - { resource: old, limit: 2 }\n  - { resource: a, limit: 1 }\n";
+    assert_eq!(
+        change(text, 0, Value::Null),
+        "flow: [] # limits\n  # Ask first.\n  # - { resource: old, limit: 2 }\n"
+    );
+}
+
+#[test]
+fn an_edit_has_a_bounded_number_of_fields() {
+    let fields = |count| Value::Array(vec![json!(["limit", 2]); count]);
+    assert!(try_edit(YAML, "", Some(0), fields(MOST_CHANGES)).is_ok());
+    assert_eq!(try_edit(YAML, "", Some(0), fields(MOST_CHANGES + 1)).unwrap_err().status, 400);
+}
+
 proptest! {
     #![proptest_config(Config { cases: 200, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+    #[test]
+    fn any_list_can_be_made_of_any_other(
+        [old, new] in prop::array::uniform2(prop::collection::vec("v[a-d]", 1..7)),
+        layout in prop::sample::select(vec!["access: [{ resource: a, deny: LIST }]", "[[access]]\nresource = 'a'\ndeny = LIST\n"]),
+    ) {
+        let [text, meant] = [&old, &new].map(|list| layout.replace("LIST", &json!(list).to_string()));
+        let (document, fields) = (read(&text), Some(vec![("deny".to_owned(), json!(new))]));
+        let edit = Edit { section: "access".into(), rule: written_rules(&text, &document).unwrap().pop(), fields };
+        let changed = try_to_apply(&text, &document, &edit, true).unwrap();
+        prop_assert_eq!(read(&changed).into_rules(), read(&meant).into_rules());
+    }
 
     /// Against a list of rules, in every syntax and with names that need quoting.
     #[test]

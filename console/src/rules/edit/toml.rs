@@ -3,7 +3,7 @@
 use serde_json::Value as Json;
 use toml_edit::{Array, ArrayOfTables, DocumentMut, InlineTable, Item, Table, Value};
 
-use super::{Change, Ordered, Step};
+use super::change::{Change, Ordered, Step};
 
 pub(super) fn apply(text: &str, path: &[Step], change: &Change) -> Option<String> {
     let mut document: DocumentMut = text.parse().ok()?;
@@ -37,16 +37,60 @@ pub(super) fn apply(text: &str, path: &[Step], change: &Change) -> Option<String
             // No `[[table]]` can say that there is none.
             Item::ArrayOfTables(tables) if tables.len() == 1 => *parent = Item::Value(Array::new().into()),
             Item::ArrayOfTables(tables) => drop(tables.remove(*index)),
-            _ => drop(parent.as_array_mut()?.remove(*index)),
+            _ => remove(parent.as_array_mut()?, *index),
         },
-        (Step::Index(_), Change::Put(Ordered::Value(json))) => parent.as_array_mut()?.push(value(json)?),
-        (Step::Index(_), Change::Put(_)) => return None,
+        (Step::Index(index), Change::Put(Ordered::Value(json))) => match parent.as_array_mut()? {
+            array if *index < array.len() => drop(array.replace(*index, value(json)?)),
+            array => insert(array, array.len(), value(json)?),
+        },
+        (Step::Index(index), Change::Insert(json)) => insert(parent.as_array_mut()?, *index, value(json)?),
+        (Step::Index(_), Change::Put(_)) | (Step::Key(_), Change::Insert(_)) => return None,
     }
     // The library takes the comments that open a file for those of its first table.
     let is_opening = |line: &&str| line.trim().is_empty() || line.trim_start().starts_with('#');
     let (opening, changed): (String, _) =
         (text.split_inclusive('\n').take_while(is_opening).collect(), document.to_string());
     Some(if changed.contains(opening.trim()) { changed } else { opening + changed.trim_start() })
+}
+
+/// What stands before an item or the closing bracket. The library counts the comment after an item to this of the next.
+fn lead(array: &Array, index: usize) -> String {
+    let raw = array.get(index).map_or(Some(array.trailing()), |item| item.decor().prefix());
+    raw.and_then(|raw| raw.as_str()).unwrap_or_default().to_owned()
+}
+
+fn set_lead(array: &mut Array, index: usize, lead: String) {
+    match array.get_mut(index) {
+        Some(item) => item.decor_mut().set_prefix(lead),
+        None => array.set_trailing(lead),
+    }
+}
+
+fn insert(array: &mut Array, index: usize, item: Value) {
+    let (old, neighbour) = (lead(array, index), lead(array, index.min(array.len().saturating_sub(1))));
+    array.insert(index, item);
+    match old.split_once('\n') {
+        Some((comment, below)) => {
+            let indent = neighbour.rsplit('\n').next().unwrap_or_default();
+            set_lead(array, index, format!("{comment}\n{indent}"));
+            set_lead(array, index + 1, format!("\n{below}"));
+        }
+        None if index == 0 && array.len() > 1 => {
+            set_lead(array, 0, old);
+            set_lead(array, 1, " ".to_owned());
+        }
+        None => {}
+    }
+}
+
+fn remove(array: &mut Array, index: usize) {
+    let (own, next) = (lead(array, index), lead(array, index + 1));
+    array.remove(index);
+    match (own.split_once('\n'), next.split_once('\n')) {
+        (Some((comment, _)), Some((_, below))) => set_lead(array, index, format!("{comment}\n{below}")),
+        (Some(_), None) => set_lead(array, index, own),
+        (None, _) => {}
+    }
 }
 
 fn keep_comments(old: &Item, new: &mut Item) {

@@ -1,10 +1,8 @@
-//! Accepting connections, bounding their number and their idleness, and closing them gently.
+//! Serving one connection, bounding its idleness, and closing it gently.
 
 use std::convert::Infallible;
 use std::error::Error;
-use std::fmt;
 use std::io::{self, ErrorKind};
-use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -17,16 +15,16 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::sync::{Semaphore, watch};
+use tokio::net::TcpStream;
+use tokio::sync::watch;
 use tokio::time::{self, Instant};
 
 use super::meters::Rejection;
+use super::phase::{Phase, closing};
+use super::protocol::Protocol;
 use super::{MAX_REQUEST_BYTES, Server, grpc, routes, sentinel};
-use crate::Result;
 use crate::tls::Tls;
 
-const BACKLOG: u32 = 4096;
 const MAX_STREAMS: u32 = 1024;
 /// Above the limit on metadata, since a stream that HTTP/2 itself refuses cannot be counted.
 const MAX_HEADER_LIST: u32 = 128 << 10;
@@ -36,126 +34,13 @@ const IDLE: Duration = Duration::from_secs(120);
 const KEEPALIVE: TcpKeepalive =
     TcpKeepalive::new().with_time(Duration::from_secs(15)).with_interval(Duration::from_secs(5));
 const LINGER: Duration = Duration::from_secs(1);
-/// Connections past the limit that are told so at one time. Any more are just closed.
-const MAX_TURNED_AWAY: usize = 64;
-/// The pause after the system has refused to accept, for want of memory for instance.
-const ACCEPT_RETRY: Duration = Duration::from_millis(100);
-const TOO_MANY: &str = "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\n\
-    content-type: application/json\r\ncontent-length: 33\r\n\r\n{\"error\":\"too many connections\"}\n";
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Phase {
-    Serving,
-    /// Still serving, but no longer ready.
-    Leaving,
-    /// Finishing the requests that have begun.
-    Closing,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Protocol {
-    Http,
-    Grpc,
-    Sentinel,
-}
-
-impl Protocol {
-    pub(super) const ALL: [Self; 3] = [Self::Http, Self::Grpc, Self::Sentinel];
-
-    pub(super) fn as_str(self) -> &'static str {
-        match self {
-            Self::Http => "http",
-            Self::Grpc => "grpc",
-            Self::Sentinel => "sentinel",
-        }
-    }
-}
-
-pub(super) struct Port {
-    protocol: Protocol,
-    tls: Option<Arc<Tls>>,
-    listener: TcpListener,
-    address: SocketAddr,
-}
-
-impl Port {
-    pub(super) fn bind(protocol: Protocol, address: SocketAddr, tls: Option<Arc<Tls>>) -> Result<Self> {
-        let bind = || {
-            let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-            // On Windows this would allow taking a port that is in use.
-            socket.set_reuseaddr(cfg!(unix))?;
-            socket.bind(address)?;
-            Ok(Self { protocol, tls, address: socket.local_addr()?, listener: socket.listen(BACKLOG)? })
-        };
-        bind().map_err(|error: io::Error| format!("cannot listen on {address}: {error}").into())
-    }
-
-    pub(super) fn protocol(&self) -> Protocol {
-        self.protocol
-    }
-
-    pub(super) fn address(&self) -> SocketAddr {
-        self.address
-    }
-
-    pub(super) async fn accept(self, server: Arc<Server>, most: usize, mut phase: watch::Receiver<Phase>) {
-        let places = Arc::new(Semaphore::new(most));
-        let turned_away = Arc::new(Semaphore::new(MAX_TURNED_AWAY));
-        loop {
-            let accepted = tokio::select! {
-                accepted = self.listener.accept() => accepted,
-                () = closing(&mut phase) => return,
-            };
-            let Ok((mut stream, _)) =
-                accepted.inspect_err(|error| tracing::warn!("cannot accept on {self}: {error}"))
-            else {
-                time::sleep(ACCEPT_RETRY).await;
-                continue;
-            };
-            if let Ok(place) = Arc::clone(&places).try_acquire_owned() {
-                let connection =
-                    Connection { server: Arc::clone(&server), phase: phase.clone(), is_used: Arc::default() };
-                let (protocol, tls, open) =
-                    (self.protocol, self.tls.clone(), server.meters.connections(self.protocol));
-                tokio::spawn(async move {
-                    open.inc();
-                    connection.serve(protocol, tls.as_deref(), stream).await;
-                    drop(place);
-                    open.dec();
-                });
-                continue;
-            }
-            server
-                .meters
-                .reject(Rejection::Connections, format_args!("{self} has {most} connections already"));
-            if self.protocol == Protocol::Http
-                && self.tls.is_none()
-                && let Ok(turn) = Arc::clone(&turned_away).try_acquire_owned()
-            {
-                tokio::spawn(async move {
-                    if stream.write_all(TOO_MANY.as_bytes()).await.is_ok() {
-                        linger(stream).await;
-                    }
-                    drop(turn);
-                });
-            }
-        }
-    }
-}
-
-impl fmt::Display for Port {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let secure = if self.tls.is_some() { "s" } else { "" };
-        write!(f, "{}{secure}://{}", self.protocol.as_str(), self.address)
-    }
-}
 
 /// A connection, with or without TLS.
-trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 
 impl<S: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for S {}
 
-struct Connection {
+pub(super) struct Connection {
     server: Arc<Server>,
     phase: watch::Receiver<Phase>,
     /// Whether a request has begun since the last look.
@@ -163,7 +48,11 @@ struct Connection {
 }
 
 impl Connection {
-    async fn serve(mut self, protocol: Protocol, tls: Option<&Tls>, stream: TcpStream) {
+    pub(super) fn new(server: Arc<Server>, phase: watch::Receiver<Phase>) -> Self {
+        Self { server, phase, is_used: Arc::default() }
+    }
+
+    pub(super) async fn serve(mut self, protocol: Protocol, tls: Option<&Tls>, stream: TcpStream) {
         // Without it answers are slower, but still right.
         let _ = stream.set_nodelay(true);
         if protocol == Protocol::Sentinel {
@@ -270,13 +159,8 @@ impl Connection {
     }
 }
 
-async fn closing(phase: &mut watch::Receiver<Phase>) {
-    // An error means that the server is gone, which is as good.
-    let _ = phase.wait_for(|phase| *phase == Phase::Closing).await;
-}
-
 /// Closing with input unread would reset the connection, and the client might never see its answer.
-async fn linger(mut stream: impl Stream) {
+pub(super) async fn linger(mut stream: impl Stream) {
     let discard = async {
         stream.shutdown().await?;
         tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
