@@ -121,29 +121,30 @@ local function open_ledger(key, shape, now)
       end
     end
 
+    local function add(count, wait)
+      local place = place_after(wait)
+      if place + span <= present then return end
+      if first <= last and newest > place then amend(place, count) else append(place, count) end
+    end
+
     return {
       expiry = function(_, wait) return wait_for(place_after(wait) + span) end,
 
-      add = function(count, wait)
-        local place = place_after(wait)
-        if place + span <= present then return end
-        if first <= last and newest > place then amend(place, count) else append(place, count) end
-      end,
+      add = add,
 
       -- Past so many lines, a debt joins the newest, which then counts from now.
       overdraw = is_log and last - first >= ceiling + MOST_LINES_OF_DEBT and function(count)
         write(last, max(newest, present), total + count)
       end or nil,
 
-      charge = function(count)
+      charge = function(count, wait)
         if is_log then
           -- Only the newest permits that fill the limit can decide anything.
           local kept = max(ceiling, floor(shape.capacity), 1)
-          append(present, min(count, kept))
+          append(place_after(wait), min(count, kept))
           return drop_before(search(0, (total - dropped) % WRAP - kept + 1))
         end
-        if (total - dropped) % WRAP > WRAP / 4 then return end
-        if first <= last and newest > present then amend(present, count) else append(present, count) end
+        if (total - dropped) % WRAP <= WRAP / 4 then add(count, wait) end
       end,
 
       refund = function(count, granted, ahead)

@@ -14,14 +14,14 @@ end
 
 if operation == REFUND then
   local account, at = open_account(KEYS[1], clock, position, false)
-  local LEASED, DEFERRED = 1, 2
+  local OF_LEASE, OF_DEFERRED_START = 1, 2
   local count, max_wait, form, granted, a, b = unpack_from('<ddBddd', ARGV[1], at)
   -- Permits from before the state was lost are not in it.
   if not account.own or granted < account.own.born then return '' end
-  if form == DEFERRED then
+  if form == OF_DEFERRED_START then
     deferred_of(account).cancel(granted, a, count)
   else
-    vacancies_of(account).leave(max_wait, form == LEASED, count, granted, a, b)
+    vacancies_of(account).leave(max_wait, form == OF_LEASE, count, granted, a, b)
   end
   save_account(account)
   return ''
@@ -34,7 +34,8 @@ end
 
 if operation == OVERDRAW or operation == CREDIT then
   -- An exact age is off by the difference between two trips to this server, and a caller's guess by more.
-  local LONGEST_TRIP, LONGEST_GUESS = 5e7, 2e9
+  local LONGEST_TRIP = 5e7
+  local LONGEST_GUESS = 2e9
   local account, at = open_account(KEYS[1], clock, position, true)
   local count, age, is_exact = unpack_from('<ddB', ARGV[1], at)
   if operation == CREDIT and not account.own.state then return '' end
@@ -105,7 +106,11 @@ local function grant(claim)
   end
   local a, b = own.meter.take(count + claim.extra, wait, claim.waited)
   for _, shape in ipairs(account.shapes) do
-    if shape ~= own then meter_of(account, shape).rare().charge(count + claim.extra) end
+    if shape ~= own then
+      -- Another form books a reservation where it would have itself, but no later than it starts.
+      local other = meter_of(account, shape)
+      other.rare().charge(count + claim.extra, wait > 0 and min(wait, other.wait(count)) or 0)
+    end
   end
   if claim.extra > 0 or claim.tentative == 1 then
     account.unsettled = max(account.unsettled, now + (claim.extra > 0 and claim.life / 1000 or 0) + REFUND_DELAY)
@@ -132,7 +137,7 @@ for _, claim in ipairs(claims) do
     -- Saves the holder of a lease, or the next call in a queue, the question that it would ask next.
     next_wait = (claim.life > 0 or claim.wants_next == 1) and meter.wait(claim.count) or 0
   elseif claim.count_blocked == 1 then
-    meter.rare().charge(claim.count)
+    meter.rare().charge(claim.count, 0)
     next_wait, account.changed = meter.wait(claim.count), true
   end
 

@@ -16,6 +16,7 @@ pub(crate) const SOURCE: &str = concat!(
     include_str!("meters.lua"),
     include_str!("deferred.lua"),
     include_str!("vacancies.lua"),
+    include_str!("forms.lua"),
     include_str!("account.lua"),
     include_str!("main.lua"),
 );

@@ -18,16 +18,15 @@ local function open_pacer(shape, now)
 
   ---@return RareOperations
   local function rare()
+    local function add(_, delay)
+      if last_start(now) < delay then base, offset = now, delay end
+    end
+
     return {
       expiry = function(count, delay) return delay + cost(count) end,
 
-      add = function(_, delay)
-        if last_start(now) < delay then base, offset = now, delay end
-      end,
-
-      charge = function()
-        if last_start(now) < 0 then base, offset = now, 0 end
-      end,
+      add = add,
+      charge = add,
 
       overdraw = function(count) base, offset = now, min(max(last_start(now), 0) + cost(count), 2 ^ 62) end,
 

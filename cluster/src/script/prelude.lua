@@ -51,7 +51,7 @@ end
 ---@class RareOperations
 ---@field expiry fun(count: number, wait: number): number When a call that starts after `wait` stops weighing on others.
 ---@field add fun(count: number, wait: number) Counts permits as spent `-wait` ago, whether or not they fit.
----@field charge fun(count: number) Counts permits whether or not they fit, without lengthening a queue.
+---@field charge fun(count: number, wait: number) Counts permits whether or not they fit, and lengthens a queue no further than to `wait`.
 ---@field overdraw (fun(count: number))? Counts a cost beyond its estimate, where `add` does not serve.
 ---@field credit fun(count: number, age: number, slack: number, is_exact: boolean) Takes back permits spent `age` ago, give or take `slack`.
 ---@field refund fun(count: number, granted: number, a: number, b: number, leased: boolean): boolean False mid-queue.

@@ -60,7 +60,11 @@ local function open_tokens(shape, now)
 
       add = function(count, wait) spend_at(now + ceil(wait / 1000), count) end,
 
-      charge = function(count) store(since, spent + min(free(), count * TOKEN)) end,
+      charge = function(count, wait)
+        local gain = stepped and 0 or ceil(wait * rate / per)
+        if gain > 0 then booked = max(booked, now + ceil(wait / 1000)) end
+        store(since, spent + min(max(0, capacity + gain - ceil(debt(0) / period)), count * TOKEN))
+      end,
 
       -- A smooth bucket that has filled up since, or had the time to, has these tokens back already. After a period,
       -- it is taken to have been regaining these very tokens.

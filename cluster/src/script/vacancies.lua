@@ -5,9 +5,12 @@
 local function vacancies_of(account)
   local VACANCY_BYTES, MOST_VACANCIES = 32, 1024
 
+  ---@param shape Shape
+  local function field_of(shape) return pack('<d', shape.serial) end
+
   ---@return string field, string vacancies
   local function read_vacancies()
-    local field = pack('<d', account.own.serial)
+    local field = field_of(account.own)
     return field, call('HGET', account.key, field) or ''
   end
 
@@ -20,9 +23,22 @@ local function vacancies_of(account)
     return (granted - account.now) * 1000 + (account.own.kind <= LOG and b or a)
   end
 
+  ---False in the middle of the queue. A token bucket that an edit has made of this one since holds the permits too.
+  local function refund(count, granted, a, b, leased)
+    local own = account.own
+    local is_bucket = own.kind == SMOOTH or own.kind == STEPPED
+    if not meter_of(account, own).rare().refund(count, granted, a, b, leased) then return false end
+    for _, shape in ipairs(account.shapes) do
+      if is_bucket and shape.kind == own.kind and shape.serial > own.serial and shape.born >= granted then
+        meter_of(account, shape).rare().refund(count, granted, a, b, leased)
+      end
+    end
+    return true
+  end
+
   ---Gives up a turn, and hands back from the end of the queue as many as the meter takes.
   local function leave(max_wait, leased, count, granted, a, b)
-    local refund, field, stored = meter_of(account, account.own).rare().refund, read_vacancies()
+    local field, stored = read_vacancies()
     local vacancies = stored
     local function due(offset) return turn_of(unpack_from('<dddd', stored, offset + 1)) end
     if not refund(count, granted, a, b, leased) then
@@ -59,6 +75,6 @@ local function vacancies_of(account)
     end
   end
 
-  return { leave = leave, find = find }
+  return { leave = leave, find = find, forget = function(shape) write_vacancies(field_of(shape), '') end }
 end
 

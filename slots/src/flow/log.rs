@@ -245,4 +245,9 @@ impl Meter for SlidingLog {
             log.append(time, count);
         }
     }
+
+    /// Drops what has expired, which a longer period would bring back.
+    fn hand_over(&self, log: &Mutex<Log>, now: u64, _limit: f64, _next: &FlowRule, _next_limit: f64) {
+        drop(self.open(log, now));
+    }
 }

@@ -74,6 +74,15 @@ fn an_edited_log_frees_each_permit_when_it_would_have_expired() {
 }
 
 #[test]
+fn a_longer_period_does_not_bring_back_what_a_log_had_let_go() {
+    let log = FlowRule::new("a", 10).id("edited").algorithm(Algorithm::SlidingLog);
+    let rig = Rig::new(log.clone().per(secs(10)));
+    assert_eq!(rig.passes(9) + rig.at(secs(9)).passes(1), 10);
+    rig.at(secs(15)).reload(log.per(secs(60)));
+    assert_eq!(rig.passes(20), 9);
+}
+
+#[test]
 fn an_edited_token_bucket_gains_at_the_old_rate_until_the_edit() {
     let bucket = FlowRule::new("a", 10).id("edited").algorithm(Algorithm::TokenBucket).burst(100);
     let rig = Rig::new(bucket.clone());

@@ -2,6 +2,7 @@
 //!
 //! These tests are inside the crate because they give the script a clock, which no user of it can.
 
+mod edits;
 mod rig;
 
 use std::time::Duration;
@@ -164,44 +165,6 @@ fn a_long_log_is_searched_and_swept() {
 
 #[test]
 #[ignore = "needs redis-server"]
-fn an_edit_keeps_what_a_local_rule_would_keep() {
-    let mut rig = Rig::start();
-    let rule =
-        |algorithm, limit: u32| FlowRule::new("a", limit).id("edited").per(SECOND * 60).algorithm(algorithm);
-    for (&before, &after) in Algorithm::ALL.iter().flat_map(|a| Algorithm::ALL.iter().map(move |b| (a, b))) {
-        for limit in [4, 12] {
-            rig.begin(&[rule(before, 8)]);
-            for step in 0..40 {
-                if step == 6 {
-                    rig.load(&[rule(after, limit)]);
-                } else {
-                    rig.advance(if step < 20 { MILLISECOND * 100 } else { SECOND * 4 });
-                }
-                rig.enter_both(&Call::default(), &format!("{before} to {after} of {limit}, step {step}"));
-            }
-        }
-    }
-}
-
-#[test]
-#[ignore = "needs redis-server"]
-fn a_form_of_a_rule_that_nobody_uses_any_more_is_deleted() {
-    let mut rig = Rig::start();
-    let rule = FlowRule::new("a", 100).id("edited");
-    rig.begin(&[rule.clone().algorithm(Algorithm::SlidingLog)]);
-    for step in 0..200 {
-        if step == 20 {
-            assert_eq!(rig.stored_fields(), 10);
-            rig.load(&[rule.clone().algorithm(Algorithm::TokenBucket)]);
-        }
-        rig.advance(MILLISECOND * 100);
-        assert!(rig.enter_both(&Call::default(), "under the limit"));
-    }
-    assert_eq!(rig.stored_fields(), 1);
-}
-
-#[test]
-#[ignore = "needs redis-server"]
 fn a_clock_that_steps_back_frees_nothing_and_stalls_nothing() {
     let mut rig = Rig::start();
     for &algorithm in Algorithm::ALL {
@@ -273,21 +236,6 @@ fn a_leased_bucket_that_runs_dry_is_still_fetched_in_batches() {
 
 #[test]
 #[ignore = "needs redis-server"]
-fn spending_from_before_an_edit_is_not_dated_at_the_next_call() {
-    let mut rig = Rig::start();
-    for (&before, &after) in Algorithm::ALL.iter().flat_map(|a| Algorithm::ALL.iter().map(move |b| (a, b))) {
-        let rule =
-            |algorithm, limit: u32| FlowRule::new("a", limit).id("edited").by("user").algorithm(algorithm);
-        rig.begin(&[rule(before, 1000).per(DAY)]);
-        assert!(rig.enter_both(&Call { count: 500, ..Call::default() }, "before the edit"));
-        rig.load(&[rule(after, 10).per(SECOND * 2)]);
-        rig.advance(SECOND * 7);
-        assert!(rig.enter_both(&Call::default(), &format!("{before} to {after}")));
-    }
-}
-
-#[test]
-#[ignore = "needs redis-server"]
 fn settled_costs_and_resets_mean_the_same_shared() {
     let mut rig = Rig::start();
     for seed in 0..60 {
@@ -327,44 +275,6 @@ fn calendar_periods_mean_the_same_shared() {
         for step in 0..200 {
             rig.advance(SECOND * 1800 * random.u32(..rule.per.as_secs() as u32 / 1800 / 4));
             rig.enter_both(&Call::default(), &format!("step {step} under {rule:?}"));
-        }
-    }
-}
-
-#[test]
-#[ignore = "needs redis-server"]
-fn an_edit_keeps_the_reservations_that_a_local_rule_would_keep() {
-    let mut rig = Rig::start();
-    let rule = |algorithm, limit: u32| {
-        FlowRule::new("a", limit).id("edited").algorithm(algorithm).max_wait(SECOND * 4)
-    };
-    for &other in Algorithm::ALL {
-        for (before, after) in [(Algorithm::TokenBucket, other), (other, Algorithm::TokenBucket)] {
-            rig.begin(&[rule(before, 5)]);
-            (0..15).for_each(|_| assert!(rig.enter_both(&Call::default(), "before the edit")));
-            rig.load(&[rule(after, 10)]);
-            (0..40).for_each(|step| {
-                _ = rig.enter_both(&Call::default(), &format!("{before} to {after}, step {step}"))
-            });
-        }
-    }
-}
-
-#[test]
-#[ignore = "needs redis-server"]
-fn a_settlement_after_an_edit_meets_the_new_limit() {
-    let mut rig = Rig::start();
-    for algorithm in [Algorithm::FixedWindow, Algorithm::SlidingLog, Algorithm::TokenBucket] {
-        for cost in [2, 7] {
-            let rule =
-                |limit: u32| FlowRule::new("a", limit).id("edited").algorithm(algorithm).per(SECOND * 100);
-            rig.begin(&[rule(100)]);
-            let entries = rig.estimate(&Call { count: 5, ..Call::default() }, "before the edit").unwrap();
-            rig.load(&[rule(10)]);
-            rig.settle(entries, cost);
-            let admitted =
-                (0..20).filter(|_| rig.enter_both(&Call::default(), &format!("{algorithm}, {cost}")));
-            assert_eq!(admitted.count() as u32, 10 - cost, "{algorithm}");
         }
     }
 }

@@ -21,6 +21,10 @@ const SET_TIME: &str = "
       assert(expiry > 0, 'a key has no expiry')
       if expiry < ARGV[1] * 1000 + ARGV[2] / 1000 then redis.call('DEL', key) end
     end";
+const MARK_WRITTEN: &str = "
+    for _, key in ipairs(redis.call('KEYS', 'sluicegate:*')) do
+      redis.call('HSET', key, 'state', ARGV[1] .. redis.call('HGET', key, 'state'):sub(9))
+    end";
 
 #[derive(Debug)]
 pub(super) struct Call {
@@ -72,12 +76,17 @@ impl Rig {
         set_time(control, START);
         let clock = ManualClock::starting_at(START);
         let engines = [(); 2].map(|()| Engine::with_clock(clock.clone()));
-        let script =
-            script::SOURCE.replace("call('TIME')", "call('HMGET', 'clock', 'seconds', 'microseconds')");
-        // Spare time would hide a key that expires too early.
-        let script = script.replace("SPARE_MILLISECONDS = 250", "SPARE_MILLISECONDS = 0");
-        // Trips take no time on this clock.
-        let script = script.replace("LONGEST_TRIP = 5e7", "LONGEST_TRIP = 0");
+        let changes = [
+            ("call('TIME')", "call('HMGET', 'clock', 'seconds', 'microseconds')"),
+            // Spare time would hide a key that expires too early.
+            ("SPARE_MILLISECONDS = 250", "SPARE_MILLISECONDS = 0"),
+            // Trips take no time on this clock.
+            ("LONGEST_TRIP = 5e7", "LONGEST_TRIP = 0"),
+        ];
+        let script = changes.into_iter().fold(script::SOURCE.to_owned(), |script, (old, new)| {
+            assert!(script.contains(old), "the script has no `{old}`");
+            script.replace(old, new)
+        });
         let builder = RedisStore::builder(redis.url()).deadline(DEADLINE);
         let store = builder.attach_with(&engines[1], &script, Timeline::new(clock.clone())).unwrap();
         store.wait_until_connected(DEADLINE).unwrap();
@@ -134,8 +143,26 @@ impl Rig {
 
     /// The fields of all keys.
     pub(super) fn stored_fields(&self) -> usize {
-        let keys = self.redis.cli(&["KEYS", "sluicegate:*"]);
-        keys.lines().map(|key| self.redis.cli(&["HLEN", key]).parse::<usize>().unwrap()).sum()
+        self.sum_over_keys(|key| self.redis.cli(&["HLEN", key]))
+    }
+
+    /// The length of all keys' states.
+    pub(super) fn stored_bytes(&self) -> usize {
+        self.sum_over_keys(|key| self.redis.cli(&["HSTRLEN", key, "state"]))
+    }
+
+    fn sum_over_keys(&self, figure: impl Fn(&str) -> String) -> usize {
+        self.redis
+            .cli(&["KEYS", "sluicegate:*"])
+            .lines()
+            .map(|key| figure(key).parse::<usize>().unwrap())
+            .sum()
+    }
+
+    /// Does to each key what any write by 0.1.0 does, which knows no deferred starts.
+    pub(super) fn mark_keys_written(&mut self) {
+        let now = self.now().as_micros() as f64;
+        redis::cmd("EVAL").arg(MARK_WRITTEN).arg(0).arg(&now.to_le_bytes()).exec(&mut self.control).unwrap();
     }
 
     pub(super) fn reserve(&self, call: &Call) -> [Result<Reservation<'static>, Blocked>; 2] {
@@ -203,6 +230,13 @@ impl Rig {
 
     pub(super) fn enter_shared(&self) -> bool {
         self.engines[1].try_enter("a").is_ok()
+    }
+
+    /// Tries so many reservations in the shared engine alone, keeps those that it gets, and counts them.
+    pub(super) fn book_shared(&self, tries: usize) -> usize {
+        (0..tries)
+            .filter(|_| self.engines[1].call("a").reserve().map(Reservation::into_entry).is_ok())
+            .count()
     }
 
     pub(super) fn start_if_overdue(&self, both: &mut Both) -> bool {
