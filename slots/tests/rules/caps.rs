@@ -3,8 +3,8 @@
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, mpsc};
 
-use sluicegate_core::slot::{Planner, Slot};
-use sluicegate_core::{Engine, OVERFLOW_NAME};
+use sluicegate_core::slot::{Attempt, Check, Decision, Planner, RuleName, Slot, Stage};
+use sluicegate_core::{Engine, Kind, OVERFLOW_NAME};
 use sluicegate_slots::{Algorithm, BreakerRule, ConcurrencyRule, FlowRule, RuleSet, Trigger};
 
 use crate::rig::{Rig, Task, each_algorithm, hold, is_paced, passes, secs, touchy_breaker};
@@ -181,4 +181,45 @@ fn a_name_that_failed_once_long_ago_makes_room() {
         drop(rig.at(secs(60 * minutes)).engine.try_enter(name));
         assert_eq!(rig.engine.find_resource(name).is_some(), is_tracked, "{name}");
     }
+}
+
+#[test]
+fn names_under_the_overflow_go_about_as_fast_as_they_become_idle() {
+    /// Every plan holds it, so its count is that of the names.
+    #[derive(Clone, Default)]
+    struct Census(Arc<Idle>);
+
+    #[derive(Default)]
+    struct Idle;
+
+    impl Check for Idle {
+        fn reserve(&self, _attempt: &Attempt<'_>) -> Decision {
+            Decision::Pass
+        }
+    }
+
+    impl Slot for Census {
+        fn plan(&self, planner: &mut Planner<'_>) {
+            let label = planner.label(RuleName::new(Kind::Custom("census")));
+            planner.add(Stage::Access, label, self.0.clone());
+        }
+    }
+
+    let rule = FlowRule::new("item/.*", 5).regex(true).algorithm(Algorithm::SlidingLog);
+    let rig = Rig::built(Engine::builder().max_resources(10), RuleSet::new().with(rule));
+    let census = rig.engine.add_slot(Census::default());
+    let mut names = 0..;
+    let mut kept_at = |names_a_second: u32, seconds: u32| {
+        for name in names.by_ref().take((names_a_second * seconds) as usize) {
+            rig.clock.advance(secs(1) / names_a_second);
+            drop(rig.engine.try_enter(&format!("item/{name}")).unwrap());
+        }
+        Arc::strong_count(&census.0)
+    };
+    // A flood leaves the table with many leaves, which must not slow the search down afterwards.
+    let [in_a_flood, afterwards] = [kept_at(8000, 2), kept_at(1000, 8)];
+    assert!(
+        (8000..10_000).contains(&in_a_flood) && (1000..1500).contains(&afterwards),
+        "{in_a_flood}, {afterwards}"
+    );
 }

@@ -10,26 +10,36 @@ use crate::resource::ResourceState;
 
 /// A full table forgets the least spent of so many names.
 const SAMPLE: usize = 8;
+/// A new name pays for a look at so many entries. A leaf may hold far fewer, since the table never shrinks.
+const LEAST_LOOKS: usize = 4;
 /// Past this many leaves whose every name has a call in flight, a new name is added all the same.
 const MOST_LEAVES_SEARCHED: usize = 64;
 /// The holders of a resource that nothing uses.
 const TABLE: usize = 1;
 const TABLE_AND_EVICTOR: usize = 2;
 
+/// A leaf that has been searched for idle entries.
+struct Searched {
+    entries: usize,
+    /// Whether it ends the table.
+    is_last: bool,
+}
+
 impl Registry {
     pub(super) fn make_room_to_track(&self) {
         let now = self.context.timeline.now();
-        self.sweep.until(now, || self.has_room(), || self.evict_from_next_leaf(now, &mut Vec::new()));
+        self.sweep.until(now, || self.has_room(), || self.evict_from_next_leaf(now, &mut Vec::new()).is_last);
     }
 
     /// Each new name pays for a look at a few others, so idle ones go long before the cap is reached.
     pub(super) fn make_room_under_overflow(&self) {
         let now = self.context.timeline.now();
         let is_full = || self.untracked.load(Relaxed) >= self.context.limits.keys;
-        let mut sample = Vec::new();
+        let (mut sample, mut looks) = (Vec::new(), 0);
         for _ in 0..MOST_LEAVES_SEARCHED {
-            self.evict_from_next_leaf(now, &mut sample);
-            if !is_full() || sample.len() >= SAMPLE {
+            let leaf = self.evict_from_next_leaf(now, &mut sample);
+            looks += leaf.entries;
+            if sample.len() >= SAMPLE || (!is_full() && (looks >= LEAST_LOOKS || leaf.is_last)) {
                 break;
             }
         }
@@ -48,13 +58,12 @@ impl Registry {
             }
         }
         while self.unnamed.load(Relaxed) > self.context.limits.resources
-            && !self.evict_from_next_leaf(now, &mut Vec::new())
+            && !self.evict_from_next_leaf(now, &mut Vec::new()).is_last
         {}
     }
 
-    /// Evicts the idle ones of a few resources, and says whether they were the last in the table. Those that are not
-    /// tracked and have spent something go into the `sample`.
-    fn evict_from_next_leaf(&self, now: u64, sample: &mut Vec<(Weak<ResourceState>, f64)>) -> bool {
+    /// Evicts the idle ones of a few resources. Those that are not tracked and have spent something go into the `sample`.
+    fn evict_from_next_leaf(&self, now: u64, sample: &mut Vec<(Weak<ResourceState>, f64)>) -> Searched {
         let ((leaf, is_last), mut idle) = (self.table.next_leaf(), Vec::new());
         for (_, state) in leaf.iter() {
             match self.spent(state, TABLE, now) {
@@ -63,10 +72,11 @@ impl Registry {
                 _ => {}
             }
         }
+        let searched = Searched { entries: leaf.len(), is_last };
         // Each eviction copies the leaf, and this older copy would count as a handle on all that it holds.
         drop(leaf);
         idle.iter().for_each(|state| self.evict(state, now, 0.0));
-        is_last
+        searched
     }
 
     /// What would be forgiven with a resource, unless it must stay: it is named, has been called lately, or is held
