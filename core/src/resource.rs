@@ -215,6 +215,12 @@ impl Resource {
         self.read(|state, now| state.stats.snapshot(now))
     }
 
+    /// The statistics without the last second and minute, which take most of the time to read.
+    #[doc(hidden)]
+    pub fn totals(&self) -> Statistics {
+        self.read(|state, _| state.stats.totals())
+    }
+
     /// What has been counted for each origin, by name.
     pub fn origins(&self) -> Vec<(String, Statistics)> {
         self.read(|state, now| state.counted_under().origins.snapshots(now))

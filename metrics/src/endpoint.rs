@@ -5,9 +5,12 @@ use http::{Request, Response, StatusCode};
 use prometheus::Registry;
 use sluicegate_core::Engine;
 
+use crate::body::Body;
 use crate::{Server, response, scrape};
 
 const TEXT_FORMAT: &str = "text/plain; version=0.0.4; charset=utf-8";
+/// Of a scrape that the endpoint sends itself.
+const PIECE_BYTES: usize = 32 << 10;
 
 /// Answers `/metrics`, and `/` with the dashboard if it has one.
 ///
@@ -69,7 +72,7 @@ impl Endpoint {
     /// If the address cannot be resolved or bound, or the thread cannot be started.
     pub fn serve(self, address: impl ToSocketAddrs) -> io::Result<Server> {
         Server::start(
-            Box::new(move |request| self.respond(request)),
+            Box::new(move |request| self.respond_in_pieces(request, Some(PIECE_BYTES))),
             &address.to_socket_addrs()?.collect::<Vec<_>>(),
         )
     }
@@ -79,16 +82,22 @@ impl Endpoint {
     /// It does no I/O, but its work grows with the number of resources. With thousands of them, an async
     /// server should call it where it may block.
     pub fn respond<B>(&self, request: &Request<B>) -> Response<String> {
+        self.respond_in_pieces(request, None).map(Body::into_string)
+    }
+
+    fn respond_in_pieces<B>(&self, request: &Request<B>, piece_bytes: Option<usize>) -> Response<Body> {
         response::read_only(request.method(), || match request.uri().path().strip_prefix(&self.prefix) {
-            Some("/metrics") => self.metrics(),
+            Some("/metrics") => self.metrics(piece_bytes),
             #[cfg(feature = "dashboard")]
-            Some("" | "/") if let Some(dashboard) = &self.dashboard => dashboard.respond(request),
+            Some("" | "/") if let Some(dashboard) = &self.dashboard => {
+                dashboard.respond(request).map(Body::from)
+            }
             _ => response::error(StatusCode::NOT_FOUND, &format!("not found: try {}/metrics", self.prefix)),
         })
     }
 
-    fn metrics(&self) -> Response<String> {
-        match scrape::render(&self.engine, self.registry.as_ref()) {
+    fn metrics(&self, piece_bytes: Option<usize>) -> Response<Body> {
+        match scrape::render(&self.engine, self.registry.as_ref(), piece_bytes) {
             Ok(text) => response::ok(TEXT_FORMAT, text),
             Err(error) => response::error(
                 StatusCode::INTERNAL_SERVER_ERROR,

@@ -6,6 +6,7 @@
 //! - `Reporter`, with the feature `console`, sends the engine's figures to `sluicegate console`.
 //! - `SentinelLink`, with the feature `sentinel-dashboard`, shows the engine in Sentinel's dashboard.
 
+mod body;
 #[cfg(any(feature = "console", feature = "sentinel-dashboard"))]
 mod client;
 #[cfg(feature = "dashboard")]

@@ -6,6 +6,8 @@ mod traffic;
 mod witness;
 
 use std::alloc::System;
+use std::io::{self, Read, Write};
+use std::net::{SocketAddr, TcpStream};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -52,6 +54,15 @@ fn repeat(traffic: &Traffic, interval: Duration, mut step: impl FnMut(u64)) -> u
         sleep((start + interval * rounds).saturating_duration_since(Instant::now()));
     }
     rounds.into()
+}
+
+/// Keeps none of the body, since a scraper's memory is not the service's.
+fn scrape(endpoint: SocketAddr) -> io::Result<()> {
+    let (mut stream, mut status) = (TcpStream::connect(endpoint)?, [0; 12]);
+    stream.write_all(b"GET /metrics HTTP/1.1\r\nhost: soak\r\n\r\n")?;
+    stream.read_exact(&mut status)?;
+    assert_eq!(&status, b"HTTP/1.1 200");
+    io::copy(&mut stream, &mut io::sink()).map(drop)
 }
 
 /// Kills and restarts Redis until `end`, and returns how often.
@@ -160,7 +171,7 @@ fn main() -> ExitCode {
 
     let (mut samples, mut fallbacks) = (Vec::new(), 0);
     let reload = |round| engine.load(traffic::rules(round)).expect("the rules are valid");
-    let scrape = |_| assert_eq!(http::get(server.address().port(), "/metrics").status, 200);
+    let scrape = |_| scrape(server.address()).expect("the endpoint answers");
     let watch_store = |_| {
         let now = store.status().fallback_decisions;
         if std::mem::replace(&mut fallbacks, now) != now {

@@ -88,12 +88,17 @@ impl Stats {
 
     /// Everything that is counted.
     pub fn snapshot(&self, now: u64) -> Statistics {
+        Statistics { last_second: self.last_second(now), last_minute: self.last_minute(now), ..self.totals() }
+    }
+
+    /// A snapshot with empty windows.
+    pub(crate) fn totals(&self) -> Statistics {
         let stripes = || self.0.stripes.iter();
         Statistics {
             total: Counts::from_lanes(from_fn(|lane| self.0.total(lane)))
                 .with_latency_nanos(stripes().map(Counters::latency_nanos).sum()),
-            last_second: self.last_second(now),
-            last_minute: self.last_minute(now),
+            last_second: Counts::default(),
+            last_minute: Counts::default(),
             in_flight: self.in_flight(),
             histogram: from_fn(|bucket| stripes().map(|stripe| stripe.histogram(bucket)).sum()),
         }

@@ -36,7 +36,7 @@ struct Observed {
 impl Sample {
     pub(super) fn of(engine: &Engine) -> Self {
         let observe = |resource: Resource| {
-            let statistics = resource.statistics();
+            let statistics = resource.totals();
             Observed {
                 totals: statistics.total,
                 in_flight: statistics.in_flight,

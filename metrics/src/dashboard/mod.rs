@@ -18,6 +18,7 @@ use serde::Serialize;
 use sluicegate_core::Engine;
 use sluicegate_core::internal::lock;
 
+use crate::body::Body;
 use crate::page::{self, POLICY};
 use crate::response;
 use crate::ticker::Ticker;
@@ -80,10 +81,10 @@ impl Dashboard {
             (CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY)),
             (REFERRER_POLICY, HeaderValue::from_static("no-referrer")),
         ]);
-        response
+        response.map(Body::into_string)
     }
 
-    fn answer(&self, query: Query) -> Response<String> {
+    fn answer(&self, query: Query) -> Response<Body> {
         match query {
             Query::File(file) => {
                 let (content_type, text) = contents(file);
@@ -117,7 +118,7 @@ fn contents(file: File) -> (&'static str, String) {
     }
 }
 
-fn json(data: &impl Serialize) -> Response<String> {
+fn json(data: &impl Serialize) -> Response<Body> {
     match serde_json::to_string(data) {
         Ok(text) => response::ok("application/json", text),
         Err(error) => response::error(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),

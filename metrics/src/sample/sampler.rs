@@ -72,7 +72,7 @@ impl Sampler {
         let unseen = Totals::default();
         for resource in self.engine.resources() {
             let (name, before) = (resource.name(), self.totals.get(resource.name()).unwrap_or(&unseen));
-            let (statistics, mut details) = (resource.statistics(), resource.rule_details(self.keys));
+            let (statistics, mut details) = (resource.totals(), resource.rule_details(self.keys));
             details.truncate(MAX_RULES);
             let mut gain = gain(name, &before.statistics, &statistics);
             let refused =

@@ -32,8 +32,7 @@ struct Row {
 fn scrape(engine: &Engine, sink: &mut impl Sink) {
     let mut resources = engine.resources();
     resources.sort_unstable_by(|a, b| a.name().cmp(b.name()));
-    let read =
-        |resource: Resource| Row { statistics: resource.statistics(), rules: resource.rules(), resource };
+    let read = |resource: Resource| Row { statistics: resource.totals(), rules: resource.rules(), resource };
     let rows: Vec<_> = resources.into_iter().map(read).collect();
     calls(&rows, sink);
     rules(&rows, sink);

@@ -9,28 +9,37 @@ use sluicegate_core::status::Statistics;
 
 use super::family::{Family, Type};
 use super::{Labels, Sink, latency_count, scrape};
+use crate::body::Body;
 
 /// Up to here, every whole `f64` is exactly an integer that prints the same.
 const LARGEST_EXACT: f64 = (1u64 << 53) as f64;
 
-/// The engine's metrics, then the registry's.
-pub(crate) fn render(engine: &Engine, registry: Option<&Registry>) -> prometheus::Result<String> {
+/// The engine's metrics, then the registry's. Without `piece_bytes`, they are one piece.
+pub(crate) fn render(
+    engine: &Engine,
+    registry: Option<&Registry>,
+    piece_bytes: Option<usize>,
+) -> prometheus::Result<Body> {
     let bound = |(bound, _): (Option<Duration>, _)| {
         bound.map_or_else(|| "+Inf".to_owned(), |bound| bound.as_secs_f64().to_string())
     };
     let bounds = Statistics::default().latency_histogram().map(bound).collect();
-    let mut text = Text { bounds, ..Text::default() };
+    let mut text = Text { bounds, piece_bytes, ..Text::default() };
     scrape(engine, &mut text);
 
     let mut others = registry.map(Registry::gather).unwrap_or_default();
     // The registry may hold a `Collector` too, and a name may come only once.
     others.retain(|other| !text.written.iter().any(|name| name == other.name()));
     TextEncoder::new().encode_utf8(&others, &mut text.out)?;
-    Ok(text.out)
+    text.body.push(text.out);
+    Ok(text.body)
 }
 
 #[derive(Default)]
 struct Text {
+    body: Body,
+    piece_bytes: Option<usize>,
+    /// The piece that is being written.
     out: String,
     /// The present family's name.
     name: String,
@@ -44,6 +53,11 @@ struct Text {
 
 impl Text {
     fn begin_series(&mut self, labels: &Labels<'_>) {
+        if self.piece_bytes.is_some_and(|bytes| self.out.len() >= bytes) {
+            // The copy has no spare room, and the next piece need not grow.
+            self.body.push(self.out.clone());
+            self.out.clear();
+        }
         if !self.heading.is_empty() {
             self.out.push_str(&self.heading);
             self.heading.clear();

@@ -10,6 +10,7 @@ use sluicegate_core::internal::lock;
 use sluicegate_core::{Engine, Kind};
 
 use super::{VERSION, nodes};
+use crate::body::Body;
 use crate::client::host_name;
 use crate::response;
 use crate::sample::Sample;
@@ -59,7 +60,7 @@ impl Commands {
         }
     }
 
-    pub(super) fn respond(&self, request: &Request<()>) -> Response<String> {
+    pub(super) fn respond(&self, request: &Request<()>) -> Response<Body> {
         let query = form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes());
         let answer = self.answer(request.uri().path().trim_matches('/'), &query.into_owned().collect());
         let status = if answer.is_ok() { StatusCode::OK } else { StatusCode::BAD_REQUEST };

@@ -1,6 +1,6 @@
 //! One client's socket: read a request, write the answer, close.
 
-use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::io::{self, ErrorKind, Read};
 use std::net::Shutdown;
 use std::time::{Duration, Instant};
 
@@ -21,10 +21,7 @@ pub(super) struct Connection {
 
 enum Phase {
     Reading(Vec<u8>),
-    Writing {
-        answer: Answer,
-        sent: usize,
-    },
+    Writing(Answer),
     /// Closing a socket that has unread input resets it, and the client could lose the answer.
     Draining {
         discarded: usize,
@@ -43,7 +40,7 @@ impl Connection {
     /// The size of the response that it holds.
     pub(super) fn response_bytes(&self) -> Option<usize> {
         match &self.phase {
-            Phase::Writing { answer, .. } => Some(answer.len()),
+            Phase::Writing(answer) => Some(answer.len()),
             _ => None,
         }
     }
@@ -67,14 +64,14 @@ impl Connection {
                 let read = some_bytes(self.stream.read(&mut buffer))?;
                 input.extend_from_slice(&buffer[..read]);
                 if let Some(answer) = exchange::answer(input, handler) {
-                    self.phase = Phase::Writing { answer, sent: 0 };
+                    self.phase = Phase::Writing(answer);
                     self.deadline = Instant::now() + PATIENCE;
                 }
             }
-            Phase::Writing { answer, sent } => {
-                *sent += some_bytes(self.stream.write_vectored(&answer.after(*sent).map(IoSlice::new)))?;
+            Phase::Writing(answer) => {
+                some_bytes(answer.send_some(&mut self.stream))?;
                 self.deadline = Instant::now() + PATIENCE;
-                if *sent == answer.len() {
+                if answer.len() == 0 {
                     self.phase = Phase::Draining { discarded: 0 };
                     self.stream.shutdown(Shutdown::Write)?;
                 }

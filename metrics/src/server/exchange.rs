@@ -1,5 +1,6 @@
 //! From the bytes of a request to those of its answer, through the HTTP/1.1 server of `ureq-proto`.
 
+use std::io::{self, IoSlice, Write};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use http::header::CONNECTION;
@@ -7,13 +8,15 @@ use http::{HeaderValue, Response, StatusCode};
 use ureq_proto::server::{RecvRequestResult, Reply};
 
 use super::Handler;
+use crate::body::Body;
 
 /// Browsers send the cookies of every other service on the same host.
 const MAX_REQUEST_BYTES: usize = 32 << 10;
 
+/// What is left to send.
 pub(super) struct Answer {
     head: Vec<u8>,
-    body: String,
+    body: Body,
 }
 
 impl Answer {
@@ -24,17 +27,18 @@ impl Answer {
             "HTTP/1.1 {status}\r\ncontent-type: text/plain\r\ncontent-length: {}\r\nconnection: close\r\n\r\n",
             body.len()
         );
-        Self { head: head.into_bytes(), body }
+        Self { head: head.into_bytes(), body: body.into() }
     }
 
     pub(super) fn len(&self) -> usize {
         self.head.len() + self.body.len()
     }
 
-    /// What is left once this many bytes are sent.
-    pub(super) fn after(&self, sent: usize) -> [&[u8]; 2] {
-        let of_head = sent.min(self.head.len());
-        [&self.head[of_head..], &self.body.as_bytes()[sent - of_head..]]
+    pub(super) fn send_some(&mut self, socket: &mut impl Write) -> io::Result<usize> {
+        let sent = socket.write_vectored(&[&self.head, self.body.front()].map(IoSlice::new))?;
+        let of_head = self.head.drain(..sent.min(self.head.len())).len();
+        self.body.advance(sent - of_head);
+        Ok(sent)
     }
 }
 

@@ -13,8 +13,10 @@ use clients::Clients;
 use mio::net::TcpListener;
 use mio::{Events, Interest, Poll, Token, Waker};
 
+use crate::body::Body;
+
 /// Answers a request, whose body is not read.
-pub(crate) type Handler = Box<dyn Fn(&http::Request<()>) -> http::Response<String> + Send>;
+pub(crate) type Handler = Box<dyn Fn(&http::Request<()>) -> http::Response<Body> + Send>;
 
 const STOP: Token = Token(usize::MAX - 1);
 const LISTENER: Token = Token(usize::MAX - 2);
