@@ -198,6 +198,23 @@ fn comments_that_belong_to_no_rule_stay() {
 }
 
 #[test]
+fn comments_above_what_is_removed_from_toml_stay() {
+    let [a, b, c] =
+        ["flow", "flow", "concurrency"].map(|kind| format!("[[{kind}]]\nresource = 'r'\nlimit = 1\n"));
+    let text = format!("{a}\n# Ask first.\n{b}\n# Pools.\n{c}");
+    assert_eq!(change(&text, 1, Value::Null), format!("{a}\n# Ask first.\n# Pools.\n{c}"));
+    assert_eq!(
+        change(&text, 2, Value::Null),
+        format!("concurrency = []\n{a}\n# Ask first.\n{b}\n# Pools.\n")
+    );
+
+    let field = format!("{a}# Until May.\ndry_run = true\nper = '1m'\n");
+    assert_eq!(change(&field, 0, json!([["dry_run", null]])), field.replace("dry_run = true\n", ""));
+    let items = "[[access]]\nresource = 'a'\ndeny = [\n  'x',\n  # Crawlers.\n  'y',\n  'z',\n]\n";
+    assert_eq!(change(items, 0, json!([["deny", ["x", "z"]]])), items.replace("  'y',\n", ""));
+}
+
+#[test]
 fn a_rule_with_a_merge_key_is_refused_or_changed_and_never_a_panic() {
     let text = "flow:\n  - &base\n    resource: a\n    limit: 1\n  - dry_run: true\n    <<: *base\n";
     assert_eq!(try_edit(text, "", Some(1), json!([["dry_run", null]])), Err(refusal()));

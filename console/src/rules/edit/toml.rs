@@ -34,9 +34,15 @@ pub(super) fn apply(text: &str, path: &[Step], change: &Change) -> Option<String
             _ => parent.as_array_mut()?.push(table(fields)?.into_inline_table()),
         },
         (Step::Index(index), Change::Remove) => match parent {
-            // No `[[table]]` can say that there is none.
-            Item::ArrayOfTables(tables) if tables.len() == 1 => *parent = Item::Value(Array::new().into()),
-            Item::ArrayOfTables(tables) => drop(tables.remove(*index)),
+            Item::ArrayOfTables(tables) => {
+                tables.remove(*index);
+                if let ([Step::Key(section)], true) = (parents, tables.is_empty()) {
+                    return Some(with_empty_section(
+                        with_lost_comments(text, &document.to_string()),
+                        section,
+                    ));
+                }
+            }
             _ => remove(parent.as_array_mut()?, *index),
         },
         (Step::Index(index), Change::Put(Ordered::Value(json))) => match parent.as_array_mut()? {
@@ -46,11 +52,35 @@ pub(super) fn apply(text: &str, path: &[Step], change: &Change) -> Option<String
         (Step::Index(index), Change::Insert(json)) => insert(parent.as_array_mut()?, *index, value(json)?),
         (Step::Index(_), Change::Put(_)) | (Step::Key(_), Change::Insert(_)) => return None,
     }
-    // The library takes the comments that open a file for those of its first table.
+    Some(with_lost_comments(text, &document.to_string()))
+}
+
+/// The blank lines and comments that a text begins with.
+fn opening(text: &str) -> &str {
+    let lines = text.split_inclusive('\n');
     let is_opening = |line: &&str| line.trim().is_empty() || line.trim_start().starts_with('#');
-    let (opening, changed): (String, _) =
-        (text.split_inclusive('\n').take_while(is_opening).collect(), document.to_string());
-    Some(if changed.contains(opening.trim()) { changed } else { opening + changed.trim_start() })
+    &text[..lines.take_while(is_opening).map(str::len).sum()]
+}
+
+/// The library removes the comments above a table, field or item along with it, though they may be about much else.
+fn with_lost_comments(before: &str, after: &str) -> String {
+    let lines = before.split_inclusive('\n').zip(after.split_inclusive('\n'));
+    let same = lines.take_while(|(before, after)| before == after).map(|(line, _)| line.len()).sum();
+    let (comments, (head, tail)) = (opening(&before[same..]), after.split_at(same));
+    let count_in = |text: &str| text.matches(comments.trim()).count();
+    if !comments.contains('#') || count_in(after) >= count_in(before) {
+        return after.to_owned();
+    }
+    [head, comments, if comments.ends_with("\n\n") { tail.trim_start_matches('\n') } else { tail }].concat()
+}
+
+/// No `[[table]]` can say that there is none. The line goes before all tables, and after the file's own comments.
+fn with_empty_section(mut text: String, section: &str) -> String {
+    let opening = opening(&text);
+    let at = if opening == text { text.len() } else { opening.rfind("\n\n").map_or(0, |blank| blank + 2) };
+    let ends_line = if text[..at].ends_with('\n') || at == 0 { "" } else { "\n" };
+    text.insert_str(at, &format!("{ends_line}{section} = []\n"));
+    text
 }
 
 /// What stands before an item or the closing bracket. The library counts the comment after an item to this of the next.
