@@ -143,6 +143,18 @@ fn a_client_is_cut_off_within_a_frame_but_not_between_frames_and_sigterm_closes_
 }
 
 #[test]
+fn a_client_that_never_reads_its_answers_is_cut_off_and_others_are_served() {
+    let server = start(&json!([rule(1, 5.0, GLOBAL)]), &["--read-timeout", "1s"]);
+    let mut deaf = Client::of(&server);
+    deaf.0.set_write_timeout(Some(DEADLINE)).unwrap();
+    // Pings without a namespace, which are the shortest requests that get an answer.
+    let requests = [0, 5, 0, 0, 0, 1, 0].repeat(10_000);
+    while deaf.0.write_all(&requests).is_ok() {}
+    wait_for_output(&server.process, "it does not read its answers");
+    assert_eq!(Client::of(&server).flow(1, 1).0, OK);
+}
+
+#[test]
 #[ignore = "needs redis-server"]
 fn two_replicas_admit_exactly_the_limit_while_one_is_killed() {
     let (redis, rules) = (Redis::start(), json!([rule(1, 2.0, GLOBAL)]));

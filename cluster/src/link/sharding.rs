@@ -43,3 +43,29 @@ pub(super) async fn keeps_keys_together(connection: &Connection, prefix: &str) -
     }
     Ok(all_found)
 }
+
+#[cfg(test)]
+mod tests {
+    use sluicegate_connect::Query;
+    use sluicegate_connect::redis::Deployment;
+    use sluicegate_testkit::Redis;
+
+    use super::*;
+
+    #[test]
+    #[ignore = "needs redis-server"]
+    fn a_server_that_is_full_for_now_is_not_taken_for_a_proxy() {
+        let redis = Redis::start();
+        let mut options = Query::parse("").unwrap();
+        let deployment = Deployment::parse(&redis.address().to_string(), "", false, &mut options).unwrap();
+        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
+            let (connection, _io) =
+                Connection::open(&deployment.servers.hosts[0], &deployment).await.unwrap();
+            redis.cli(&["CONFIG", "SET", "maxmemory", "1"]);
+            let error = keeps_keys_together(&connection, "p").await.unwrap_err();
+            assert!(error.to_string().contains("OOM"), "{error}");
+            redis.cli(&["CONFIG", "SET", "maxmemory", "0"]);
+            assert!(keeps_keys_together(&connection, "p").await.unwrap());
+        });
+    }
+}

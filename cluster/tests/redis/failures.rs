@@ -199,3 +199,20 @@ fn what_was_charged_during_an_outage_is_not_credited_in_redis() {
     pollster::block_on(instance.engine.call("a").count(0).settle(1, Duration::ZERO));
     assert_eq!(instance.admits(100), 4);
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_reset_during_a_short_outage_reaches_the_fallback_at_once_and_redis_later() {
+    let mut redis = Redis::options().persistent().start();
+    let instance = Instance::new(&redis.url(), [rule(5).fallback_limit(2)]);
+    assert_eq!(instance.admits(9), 5);
+    redis.kill();
+    instance.await_fallback(true);
+    assert_eq!(instance.admits(9), 2);
+    pollster::block_on(instance.engine.call("a").reset());
+    assert_eq!(instance.admits(9), 2);
+    redis.restart();
+    instance.await_fallback(false);
+    eventually("the reset has reached Redis", || keys(&redis).is_empty());
+    assert_eq!(instance.admits(9), 5);
+}

@@ -87,6 +87,7 @@ fn a_writer_that_hangs_with_the_lock_is_an_error_at_the_timeout() {
     holder.lock().unwrap();
     let source = Source::file(folder.path().join("rules.yaml")).timeout(Duration::from_millis(20));
     assert_mentions(source.write_if(b"flow: []", &Version::absent()).unwrap_err(), "keeps its folder locked");
+    assert_mentions(source.write(b"flow: []").unwrap_err(), "keeps its folder locked");
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 0);
 }
 

@@ -1,11 +1,12 @@
 //! A call that waits holds nothing, and every rule judges it when it starts.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 
+use sluicegate_core::internal::{Profile, StartCheck};
 use sluicegate_core::slot::{
-    Attempt, Check, Completion, Decision, Grant, Planner, RuleName, Slot, Stage, Ticket,
+    Attempt, Check, Completion, Decision, Grant, Planner, Refusal, Retry, RuleName, Slot, Stage, Ticket,
 };
 use sluicegate_core::{BreakerState, Criticality, Kind};
 use sluicegate_slots::{Algorithm, BreakerRule, ConcurrencyRule, FlowRule, RuleSet, SystemRule, Trigger};
@@ -208,6 +209,47 @@ fn a_line_goes_on_as_soon_as_the_system_has_room() {
     assert_eq!(refused, [(0, Kind::System)]);
     drop(running);
     assert_eq!(started(&play(&rig, 10, &mut tasks[1..], false)), [10, 1010]);
+}
+
+#[test]
+fn a_line_pauses_only_briefly_for_a_refusal_whose_end_nothing_tells() {
+    /// Refuses while it is set, with no forecast, as a rule on the processor does.
+    #[derive(Clone, Default)]
+    struct Shut(Arc<AtomicBool>);
+
+    impl Slot for Shut {
+        fn plan(&self, planner: &mut Planner<'_>) {
+            let label = planner.label(RuleName::new(Kind::Custom("shut")));
+            planner.add(Stage::Breaker, label, Arc::new(self.clone()));
+        }
+    }
+
+    impl Check for Shut {
+        fn reserve(&self, _attempt: &Attempt<'_>) -> Decision {
+            if self.0.load(SeqCst) { Decision::Refuse(Refusal::new(Retry::Unknown)) } else { Decision::Pass }
+        }
+
+        fn at_start(&self) -> Option<&dyn StartCheck> {
+            Some(self)
+        }
+    }
+
+    impl StartCheck for Shut {
+        fn profile(&self) -> Profile {
+            Profile::default()
+        }
+    }
+
+    let rig = Rig::new(pacer(1).per(secs(2)));
+    let shut = rig.engine.add_slot(Shut::default());
+    assert_eq!(rig.passes(1), 1);
+    let (mut tasks, mut refused) = (line_up(3, &rig.call()), Vec::new());
+    shut.0.store(true, SeqCst);
+    rig.at(secs(2));
+    settle(&mut tasks, |number, result| refused.push((number, result.unwrap_err().kind())));
+    assert_eq!(refused, [(0, Kind::Custom("shut"))]);
+    shut.0.store(false, SeqCst);
+    assert_eq!(started(&play(&rig, 10, &mut tasks[1..], false)), [100, 2100]);
 }
 
 #[test]
