@@ -39,11 +39,11 @@ pub mod internal {
     pub use crate::call::{Arrival, OpenCost, Undecided};
     pub use crate::clock::{Timeline, nanos};
     pub use crate::delay::QueueDelays;
-    pub use crate::engine::{Notice, Review, guarded_resource};
+    pub use crate::engine::{MOST_NOTICES, Notice, Review, guarded_resource};
     pub use crate::leap_array::{Added, LeapArray, MAX_COUNT};
     pub use crate::name_map::NameMap;
-    pub use crate::queue::{Ahead, LONGEST_CATCH_UP, Queue, TURN_SHARES};
-    pub use crate::slot::start::{Account, Adjustment, Delivery, Patience, Profile, QueueTerms, StartCheck};
+    pub use crate::queue::{Ahead, LONGEST_CATCH_UP, Queue, QueueTerms, TURN_SHARES};
+    pub use crate::slot::start::{Account, Adjustment, Delivery, Patience, Profile, StartCheck};
     pub use crate::striped::{StripeIndex, Striped};
     pub use crate::sync::{AtomicU64, Mutex, MutexGuard, fence, lock, lock_modelled, yield_now};
 }

@@ -22,6 +22,7 @@ mod selector;
 mod silence;
 mod system;
 mod thinner;
+mod zone;
 
 pub use limiter::{InvalidRate, RateLimiter, RateLimiterBuilder, Throttled};
 pub use rule::*;

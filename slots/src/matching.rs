@@ -1,33 +1,18 @@
 //! A rule's conditions and overrides, made ready once for all its resources.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
 use foldhash::{HashMap, HashSet};
-use ipnet::{IpNet, Ipv4Net};
+use ipnet::IpNet;
 use regex::Regex;
 use sluicegate_core::Key;
 use sluicegate_core::slot::KeyText;
 
 use crate::Condition;
+use crate::rule::network::parse_network;
 use crate::rule::validate::whole_name_pattern;
-
-/// The bits before an IPv4 address that is written as IPv6.
-const MAPPED_PREFIX: u8 = 96;
-
-/// A network or a single address, in any spelling.
-pub(crate) fn parse_network(text: &str) -> Option<IpNet> {
-    let text = text.trim();
-    let network = text.parse().ok().or_else(|| Key::from(text).address().map(IpNet::from))?;
-    match (network.addr().to_canonical(), network) {
-        (IpAddr::V4(address), IpNet::V6(mapped)) if mapped.prefix_len() >= MAPPED_PREFIX => {
-            Some(Ipv4Net::new(address, mapped.prefix_len() - MAPPED_PREFIX).ok()?.trunc().into())
-        }
-        _ => Some(network.trunc()),
-    }
-}
 
 /// Finds the narrowest of many networks that holds an address, with one look-up for each length of prefix.
 #[derive(Debug)]

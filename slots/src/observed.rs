@@ -6,7 +6,7 @@
 use sluicegate_core::slot::{Attempt, Planner, Stats};
 
 use crate::OTHER_ORIGINS;
-use crate::rule::validate::ScopeFields;
+use crate::rule::ScopeFields;
 use crate::scope::Scope;
 
 #[derive(Debug)]

@@ -10,7 +10,7 @@ use sluicegate_core::internal::Profile;
 use sluicegate_core::slot::{Attempt, Planner};
 
 use crate::keyed::hash_of;
-use crate::rule::validate::ScopeFields;
+use crate::rule::ScopeFields;
 use crate::selector::{KeyRoom, Selector};
 use crate::{By, OTHER_ORIGINS};
 

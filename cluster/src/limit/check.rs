@@ -156,10 +156,8 @@ impl RedisCheck {
             count: attempt.count(),
             max_wait: self.longest_booking(attempt),
             not_before: attempt.not_before(),
-            waited: self
-                .limit
-                .queue
-                .holds_back_since(attempt)
+            waited: attempt
+                .held_back_since(&self.limit.queue)
                 .map_or(0, |since| attempt.now().saturating_sub(since)),
             borrows: self.borrows(&account, attempt),
             dry_run: self.limit.rule.dry_run,

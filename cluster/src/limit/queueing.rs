@@ -20,7 +20,7 @@ const SHORTEST_LOOK: u64 = 5_000_000;
 impl RedisCheck {
     fn permits_ahead(&self, name: Name<'_>, attempt: &Attempt<'_>) -> u64 {
         let queue = &self.limit.queue;
-        if queue.is_empty() { 0 } else { queue.ahead(Subject::hash_of(name.key), attempt).permits }
+        if queue.is_empty() { 0 } else { attempt.ahead_in(queue, Subject::hash_of(name.key)).permits }
     }
 
     fn time_for(&self, permits: u64, limit: f64) -> u64 {

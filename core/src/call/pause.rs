@@ -10,11 +10,9 @@ use super::admission::Admission;
 use super::expiring::Expiring;
 use super::{Call, KeyText};
 use crate::clock::nanos;
-use crate::queue::Queue;
+use crate::queue::{Queue, QueueTerms};
 use crate::slot::start::Profile;
-use crate::slot::{
-    Attempt, Check, Decision, Planner, QueueTerms, Refusal, Retry, RuleName, Slot, Stage, StartCheck,
-};
+use crate::slot::{Attempt, Check, Decision, Planner, Refusal, Retry, RuleName, Slot, Stage, StartCheck};
 use crate::sync::lock;
 use crate::{Kind, Limits};
 
@@ -138,14 +136,14 @@ impl PauseCheck {
         if self.ends.fetch_max(ends, SeqCst) <= attempt.now() {
             by_names.clear();
         }
-        if by_names.len() >= MOST_NAME_SETS && !by_names.contains_key(&names) {
+        if !by_names.contains_key(&names) {
             by_names.retain(|_, pauses| pauses.entries.values().any(|ends| *ends > attempt.now()));
-        }
-        if by_names.len() >= MOST_NAME_SETS && !by_names.contains_key(&names) {
-            return tracing::warn!(
-                resource = attempt.resource(),
-                "not paused: it has pauses for too many sets of keys"
-            );
+            if by_names.len() >= MOST_NAME_SETS {
+                return tracing::warn!(
+                    resource = attempt.resource(),
+                    "not paused: it has pauses for too many sets of keys"
+                );
+            }
         }
         let pauses = by_names.entry(names).or_default();
         pauses.make_room(self.limits.keys, attempt.now(), |ends| *ends);

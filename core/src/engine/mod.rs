@@ -19,7 +19,7 @@ pub use global::{GlobalAlreadySet, global, guarded_resource, set_global};
 pub use limits::Limits;
 pub(crate) use registry::Name;
 use registry::Registry;
-pub use review::{Notice, Review};
+pub use review::{MOST_NOTICES, Notice, Review};
 pub use source::{Rules, SourceHandle};
 
 use crate::clock::Timeline;

@@ -6,7 +6,8 @@ use super::{Context, Engine};
 use crate::status::SourceStatus;
 
 const STEP_INTERVAL: u64 = 10_000_000_000;
-const MOST_NOTICES_SHOWN: usize = 20;
+/// A source shows so many notices, and counts the rest.
+pub const MOST_NOTICES: usize = 20;
 
 /// How much a slot is to look at.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -66,9 +67,7 @@ impl Engine {
         for source in sources {
             let mut own = notices.iter().filter(|notice| notice.source == source.name);
             source.silent_rules = own.clone().count();
-            source
-                .warnings
-                .extend(own.by_ref().take(MOST_NOTICES_SHOWN).map(|notice| notice.message.clone()));
+            source.warnings.extend(own.by_ref().take(MOST_NOTICES).map(|notice| notice.message.clone()));
             let more = own.count();
             source.warnings.extend((more > 0).then(|| format!("{more} more rules have met no call")));
         }

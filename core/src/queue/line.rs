@@ -3,9 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{LineView, Position, SkippedTurn, Waiter, Wakers};
+use super::{LineView, Position, QueueTerms, SkippedTurn, Waiter, Wakers};
 use crate::Criticality;
-use crate::slot::QueueTerms;
 
 /// No operation walks further into a line than this.
 const FRONT: usize = 256;

@@ -1,7 +1,7 @@
 //! The calls that wait for one rule.
 //!
 //! A queue only keeps order. Its calls hold no permit and no place: each is charged by all its rules at the moment
-//! that it starts, so one that gives up leaves nothing behind. A rule counts the calls [`ahead`](Queue::ahead) of
+//! that it starts, so one that gives up leaves nothing behind. A rule counts the calls ahead of
 //! an attempt, and admits it only if there is room for those too.
 
 mod line;
@@ -19,7 +19,6 @@ use once_cell::race::OnceBox;
 use smallvec::SmallVec;
 pub(crate) use waiter::{Position, Waiter, Wakeup};
 
-use crate::slot::{Attempt, QueueTerms};
 use crate::status::QueueStatus;
 use crate::sync::{AtomicU64, Mutex, MutexGuard, lock_modelled};
 
@@ -37,6 +36,19 @@ const LONGEST_BLIND_SKIP: u64 = 100_000_000;
 
 /// Woken once no lock is held.
 type Wakers = SmallVec<[Waker; 2]>;
+
+/// How one call may wait for one rule.
+#[derive(Debug, Clone, Copy)]
+pub struct QueueTerms {
+    /// Names the call's line.
+    pub key: u64,
+    /// The rule's longest wait. At zero, only a call that is waiting already may go on doing so.
+    pub max_wait: u64,
+    /// The most calls in the line.
+    pub capacity: usize,
+    /// The call's share of a limit in time. `None` if it waits for other calls to end instead.
+    pub turn: Option<u64>,
+}
 
 /// The waiting calls of one rule: a line for each key, most critical first and then oldest first.
 #[derive(Debug)]
@@ -69,16 +81,16 @@ impl Queue {
         self.waiting.load(SeqCst) == 0
     }
 
-    /// The calls that go before this one. Those that have not come for their turn are passed over.
-    pub fn ahead(&self, key: u64, attempt: &Attempt<'_>) -> Ahead {
+    /// The calls that go before this position. Those that have not come for their turn are passed over.
+    pub(crate) fn ahead(&self, key: u64, position: Position, now: u64) -> Ahead {
         if self.is_empty() {
             return Ahead::default();
         }
         let count = |line: &mut Line, wakers: &mut Wakers| {
-            if line.pass_over_stalled(attempt.now()) {
-                line.notify(self.id(), WOKEN_BY_A_LEAVER, attempt.now(), wakers);
+            if line.pass_over_stalled(now) {
+                line.notify(self.id(), WOKEN_BY_A_LEAVER, now, wakers);
             }
-            line.ahead_of(attempt.position())
+            line.ahead_of(position)
         };
         self.with_line(key, count).unwrap_or_default()
     }
@@ -86,12 +98,6 @@ impl Queue {
     /// Since when a line has not been empty.
     pub fn standing_since(&self, key: u64) -> Option<u64> {
         if self.is_empty() { None } else { self.with_line(key, |line, _| line.standing_since) }
-    }
-
-    /// Since when nothing has held the call back but this queue and a timer that came late.
-    pub fn holds_back_since(&self, attempt: &Attempt<'_>) -> Option<u64> {
-        let (queue, since) = attempt.progress.waiting.as_ref()?.queue;
-        (queue == self.id()).then_some(since)
     }
 
     /// Tells the next call that there may be room. `now` is zero if the time is not at hand.

@@ -1,7 +1,7 @@
 use super::{Patience, Progress, Stats};
 use crate::call::Details;
 use crate::engine::Context;
-use crate::queue::Position;
+use crate::queue::{Ahead, Position, Queue};
 use crate::{Criticality, Key, Outcome};
 
 /// A call, as a [`Check`](super::Check) sees it.
@@ -110,8 +110,19 @@ impl<'a> Attempt<'a> {
         self.progress.waiting.is_some_and(|waiting| waiting.notified)
     }
 
-    pub(crate) fn position(&self) -> Position {
-        self.progress.waiting.map_or(Position::newcomer(self.criticality()), |waiting| waiting.position)
+    /// The calls that go before this one in the line of `key`.
+    #[doc(hidden)]
+    pub fn ahead_in(&self, queue: &Queue, key: u64) -> Ahead {
+        let position =
+            self.progress.waiting.map_or(Position::newcomer(self.criticality()), |waiting| waiting.position);
+        queue.ahead(key, position, self.now())
+    }
+
+    /// Since when nothing has held the call back but this queue and a timer that came late.
+    #[doc(hidden)]
+    pub fn held_back_since(&self, queue: &Queue) -> Option<u64> {
+        let (holder, since) = self.progress.waiting.as_ref()?.queue;
+        (holder == queue.id()).then_some(since)
     }
 
     /// The key of this name. If it was given twice, the later one.

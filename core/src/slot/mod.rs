@@ -57,7 +57,7 @@ pub use plan::Stage;
 pub(crate) use plan::{Plan, Step};
 pub use planner::Planner;
 pub(crate) use planner::Planning;
-pub(crate) use start::{Account, Adjustment, Patience, Progress, QueueTerms, StartCheck, Waiting};
+pub(crate) use start::{Account, Adjustment, Patience, Progress, StartCheck, Waiting};
 
 pub use crate::call::KeyText;
 use crate::engine::{Notice, Review};

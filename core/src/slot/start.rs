@@ -4,7 +4,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use super::{Attempt, Retry};
-use crate::queue::{Position, Queue};
+use crate::queue::{Position, Queue, QueueTerms};
 
 /// A check that judges a call at the moment that it starts.
 ///
@@ -128,19 +128,6 @@ impl Profile {
     pub(crate) fn lines_share(self, other: Self) -> bool {
         !self.pooled && (other.grouping == 0 || other.grouping == self.grouping)
     }
-}
-
-/// How one call may wait for one rule.
-#[derive(Debug, Clone, Copy)]
-pub struct QueueTerms {
-    /// Names the call's line.
-    pub key: u64,
-    /// The rule's longest wait. At zero, only a call that is waiting already may go on doing so.
-    pub max_wait: u64,
-    /// The most calls in the line.
-    pub capacity: usize,
-    /// The call's share of a limit in time. `None` if it waits for other calls to end instead.
-    pub turn: Option<u64>,
 }
 
 /// What becomes of a call that cannot start now.

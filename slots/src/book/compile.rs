@@ -20,7 +20,7 @@ use crate::breaker::BreakerCheck;
 use crate::concurrency::ConcurrencyCheck;
 use crate::flow::{self, SharedCheck, SharedStore};
 use crate::keyed::TableSettings;
-use crate::rule::validate::ScopeFields;
+use crate::rule::ScopeFields;
 use crate::scope::{NamedOrigins, Scope};
 use crate::{By, ConcurrencyRule, FlowRule, OTHER_ORIGINS};
 

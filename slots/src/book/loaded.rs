@@ -5,7 +5,7 @@ use sluicegate_core::internal::lock;
 use sluicegate_core::slot::Check;
 
 use super::ResourceRule;
-use crate::rule::validate::ScopeFields;
+use crate::rule::ScopeFields;
 use crate::selector::Selector;
 use crate::silence::Traffic;
 

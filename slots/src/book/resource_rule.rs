@@ -6,7 +6,7 @@ use std::time::Duration;
 use sluicegate_core::Kind;
 use sluicegate_core::slot::Stage;
 
-use crate::rule::validate::ScopeFields;
+use crate::rule::ScopeFields;
 use crate::{AccessRule, BreakerRule, ConcurrencyRule, Condition, FlowRule};
 
 /// What the rules on a resource have in common.

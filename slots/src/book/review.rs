@@ -3,7 +3,7 @@
 use std::cell::OnceCell;
 use std::sync::atomic::Ordering::Relaxed;
 
-use sluicegate_core::internal::{Notice, Review, nanos};
+use sluicegate_core::internal::{MOST_NOTICES, Notice, Review, nanos};
 use sluicegate_core::{Engine, OVERFLOW_NAME, Resource};
 
 use super::layer::LoadedSystem;
@@ -16,8 +16,7 @@ const PATIENCE: u64 = 60_000_000_000;
 /// A review on a call's thread looks at so many rules, names one at most, and compares it with so many names.
 pub(super) const RULES_IN_A_STEP: usize = 256;
 const NAMES_IN_A_STEP: usize = 64;
-/// One that the status asks for does more. The rules past these are only counted.
-const MOST_NOTICES: usize = 20;
+/// One that the status asks for does more.
 const MOST_NAMES: usize = 1000;
 
 pub(super) struct Reviewer<'a> {
@@ -103,7 +102,7 @@ impl<'a> Reviewer<'a> {
         let busy = self.busy.get_or_init(|| {
             let most = if self.review == Review::Step { NAMES_IN_A_STEP } else { MOST_NAMES };
             let is_unguarded =
-                |it: &Resource| !it.has_rules() && it.statistics().total.passed >= TELLING_CALLS.into();
+                |it: &Resource| !it.has_rules() && it.totals().total.passed >= TELLING_CALLS.into();
             let called =
                 self.engine.some_called_resources(most).into_iter().filter(|it| it.name() != OVERFLOW_NAME);
             called.map(|resource| (resource.clone(), is_unguarded(&resource))).collect()

@@ -114,7 +114,8 @@ impl ConcurrencyCheck {
             Some(adaptive) => adaptive.limit_for(attempt.criticality(), attempt.now()),
             None => subject.limit.unwrap_or(self.loaded.rule.limit) as u64,
         };
-        let ahead = if self.queue.is_empty() { 0 } else { self.queue.ahead(subject.hash(), attempt).calls };
+        let ahead =
+            if self.queue.is_empty() { 0 } else { attempt.ahead_in(&self.queue, subject.hash()).calls };
         (limit, limit.saturating_sub(ahead))
     }
 

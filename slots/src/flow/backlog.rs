@@ -77,10 +77,8 @@ impl<M: Meter> FlowCheck<M> {
                 return Err(behind);
             }
         }
-        let on_time = self
-            .settings
-            .queue
-            .holds_back_since(attempt)
+        let on_time = attempt
+            .held_back_since(&self.settings.queue)
             .and_then(|since| self.missed_turn(state, demand, since));
         let caught_up = on_time.and_then(|now| self.meter.take(state, &Demand { now, ..*demand }));
         caught_up.map_or_else(|| self.meter.take_or_explain(state, demand), Ok)

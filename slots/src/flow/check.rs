@@ -170,7 +170,7 @@ impl<M: Meter> FlowCheck<M> {
         let key = subject.hash();
         Backlog {
             key,
-            ahead: self.settings.queue.ahead(key, attempt).permits,
+            ahead: attempt.ahead_in(&self.settings.queue, key).permits,
             not_before: attempt.not_before(),
         }
     }

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use humantime::format_duration;
 
-use super::validate::{ScopeFields, Section};
+use super::ScopeFields;
+use super::validate::Section;
 use super::{By, Condition, InvalidRule};
 
 const SECTION: Section = Section("breaker");

@@ -2,7 +2,8 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
-use super::validate::{ScopeFields, Section};
+use super::ScopeFields;
+use super::validate::Section;
 use super::{Amount, By, Condition, InvalidRule};
 
 const SECTION: Section = Section("concurrency");

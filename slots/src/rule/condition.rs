@@ -1,8 +1,8 @@
 use std::fmt;
 
 use super::api_group::PATH_KEY;
+use super::network::parse_network;
 use super::validate::{Checked, Section, whole_name_pattern};
-use crate::matching::parse_network;
 
 /// Conditions may be nested this deep.
 const MAX_DEPTH: usize = 8;

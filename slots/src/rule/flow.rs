@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use humantime::format_duration;
 
-use super::validate::{Checked, ScopeFields, Section};
+use super::ScopeFields;
+use super::validate::{Checked, Section};
 use super::{Amount, By, Condition, InvalidRule};
-use crate::calendar::Zone;
+use crate::zone::Zone;
 
 const SECTION: Section = Section("flow");
 /// A window keeps a counter for each bucket that a call may queue into.

@@ -93,6 +93,8 @@ mod concurrency;
 mod condition;
 mod flow;
 mod invalid;
+pub(crate) mod network;
+mod scope_fields;
 mod set;
 mod system;
 pub(crate) mod validate;
@@ -106,6 +108,7 @@ pub use concurrency::{Adaptive, ConcurrencyRule};
 pub use condition::Condition;
 pub use flow::{Algorithm, Fallback, FlowRule, Refill};
 pub use invalid::InvalidRule;
+pub(crate) use scope_fields::ScopeFields;
 pub use set::{Rule, RuleSet};
 pub use system::SystemRule;
 

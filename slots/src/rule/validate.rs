@@ -1,11 +1,10 @@
 //! Checks that several kinds of rule share.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use regex::{Regex, RegexBuilder};
 
-use super::{By, Condition, InvalidRule, MAX_LIMIT, UNLIMITED};
+use super::{By, InvalidRule, MAX_LIMIT, ScopeFields, UNLIMITED};
 
 /// Long enough for any quota, and short enough that sums of nanoseconds cannot overflow.
 const MAX_DURATION: Duration = Duration::from_secs(3660 * 24 * 3600);
@@ -32,29 +31,6 @@ pub(crate) fn whole_name_pattern(pattern: &str) -> Result<Regex, String> {
 /// A pattern that matches whole texts only.
 pub(crate) fn anchored(pattern: &str) -> String {
     format!(r"\A(?:{pattern})\z")
-}
-
-/// The fields that say which calls a limit counts.
-#[derive(Clone, Copy)]
-pub(crate) struct ScopeFields<'a> {
-    pub(crate) by: Option<&'a By>,
-    pub(crate) when: &'a BTreeMap<String, Condition>,
-    pub(crate) pooled: bool,
-    pub(crate) overrides: &'a BTreeMap<String, f64>,
-    pub(crate) origin: Option<&'a str>,
-    pub(crate) related: Option<&'a str>,
-    pub(crate) entrance: Option<&'a str>,
-}
-
-impl<'a> ScopeFields<'a> {
-    pub(crate) fn digest(self) -> impl std::hash::Hash {
-        (self.by, self.when, self.origin, self.entrance, self.related)
-    }
-
-    pub(crate) fn of_keys(by: Option<&'a By>, when: &'a BTreeMap<String, Condition>, pooled: bool) -> Self {
-        static NO_OVERRIDES: BTreeMap<String, f64> = BTreeMap::new();
-        Self { by, when, pooled, overrides: &NO_OVERRIDES, origin: None, related: None, entrance: None }
-    }
 }
 
 /// Makes the errors of one section.
@@ -159,28 +135,5 @@ impl Section {
         let related = scope.related.is_some();
         self.forbid(related && scope.by.is_some(), "related", "cannot be combined with `by`")?;
         self.forbid(related && scope.entrance.is_some(), "related", "cannot be combined with `entrance`")
-    }
-}
-
-impl std::fmt::Display for ScopeFields<'_> {
-    /// Leaves out the overrides, whose keys may be personal data.
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        if let Some(by) = self.by {
-            write!(f, ", by {by}")?;
-        }
-        self.when.iter().try_for_each(|(key, condition)| write!(f, ", when {key} is {condition}"))?;
-        f.write_str(if self.pooled { ", pooled" } else { "" })?;
-        [("origin", self.origin), ("related to", self.related), ("entrance", self.entrance)]
-            .into_iter()
-            .try_for_each(|(label, name)| name.map_or(Ok(()), |name| write!(f, ", {label} {name}")))
-    }
-}
-
-impl ScopeFields<'_> {
-    /// Whether the rule counts other calls than all those of one resource.
-    pub(crate) fn is_scoped(&self) -> bool {
-        let is_narrowed =
-            self.by.is_some() || !self.when.is_empty() || self.origin.or(self.entrance).is_some();
-        is_narrowed || self.pooled || self.related.is_some()
     }
 }

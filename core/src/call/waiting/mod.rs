@@ -15,8 +15,8 @@ use super::details::Request;
 use super::holds::Holds;
 use super::ledger::Ledger;
 use super::{Details, Entry};
-use crate::queue::{Place, Waiter};
-use crate::slot::{Label, Patience, Progress, QueueTerms, Refusal, Retry, Step, Waiting};
+use crate::queue::{Place, QueueTerms, Waiter};
+use crate::slot::{Label, Patience, Progress, Refusal, Retry, Step, Waiting};
 use crate::stats::Counted;
 use crate::{Blocked, Quota};
 

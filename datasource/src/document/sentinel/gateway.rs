@@ -6,8 +6,7 @@ use regex_syntax::escape;
 use sluicegate_slots::{Algorithm, ApiGroup, By, ConcurrencyRule, Condition, FlowRule, Rule};
 
 use super::hot_param::stepped_bucket;
-use super::input::{Input, MILLISECOND, SECOND};
-use super::java::COMMON;
+use super::input::{Input, JAVA_COMMON, MILLISECOND, SECOND};
 use super::{ant, pattern};
 use crate::document::diagnostic::{Fault, Read, shown};
 use crate::document::fields::{Field, Fields};
@@ -30,7 +29,7 @@ const UNIT_SECONDS: [u32; 4] = [1, 60, 3600, 86_400];
 const PACING: u32 = 2;
 
 pub(super) fn flow(input: &mut Input<'_, '_>) -> Read<Rule> {
-    input.expect(&[COMMON, FLOW])?;
+    input.expect(&[JAVA_COMMON, FLOW])?;
     let name = input.fields.required("resource", "it")?.text()?;
     input.forbid(name.trim().is_empty(), "resource", "must not be blank")?;
     let (mode, grade) = (input.whole("resourceMode", 0)?, input.whole("grade", 1)?);
@@ -146,7 +145,7 @@ fn parameter(input: &mut Input<'_, '_>) -> Read<(String, Option<Condition>)> {
 
 /// One entry for each item that can match.
 pub(super) fn api_group(input: &mut Input<'_, '_>) -> Read<Vec<ApiGroup>> {
-    input.expect(&[COMMON, &["apiName", "predicateItems"]])?;
+    input.expect(&[JAVA_COMMON, &["apiName", "predicateItems"]])?;
     let name = input.fields.required("apiName", "it")?.text()?;
     input.forbid(name.trim().is_empty(), "apiName", "must not be blank")?;
     input.fields.warn_of_unseen_characters(&["apiName"], input.warnings);

@@ -8,6 +8,9 @@ use crate::document::diagnostic::{Fault, Read, Warnings, nearest, one_of, shown}
 use crate::document::fields::{Field, Fields, Names, each};
 use crate::document::scalar;
 
+/// What any Java rule may have, be it only because the dashboard or a serialiser wrote it.
+pub(super) const JAVA_COMMON: &[&str] =
+    &["id", "resource", "limitApp", "regex", "app", "ip", "port", "gmtCreate", "gmtModified"];
 /// The longest duration of a native rule.
 const LONGEST: Duration = Duration::from_secs(3660 * 24 * 3600);
 /// Stands for a load of 0, which to Sentinel is any load at all, and here would refuse every call.

@@ -5,15 +5,12 @@ use sluicegate_slots::{
 };
 
 use super::hot_param::{self, Control, HotParam, ValueType};
-use super::input::{Input, LEAST_LOAD, MILLISECOND, SECOND};
+use super::input::{Input, JAVA_COMMON, LEAST_LOAD, MILLISECOND, SECOND};
 use super::{cluster, gateway};
 use crate::document::SentinelKind;
 use crate::document::diagnostic::{Fault, Read, shown};
 use crate::document::fields::{Field, Fields};
 
-/// What any rule may have, be it only because the dashboard or a serialiser wrote it.
-pub(super) const COMMON: &[&str] =
-    &["id", "resource", "limitApp", "regex", "app", "ip", "port", "gmtCreate", "gmtModified"];
 const LIMIT: &[&str] =
     &["count", "grade", "controlBehavior", "maxQueueingTimeMs", "clusterMode", "clusterConfig"];
 const FLOW: &[&str] = &["strategy", "refResource", "warmUpPeriodSec"];
@@ -98,7 +95,7 @@ fn warn_of_ignored_origin(input: &mut Input<'_, '_>) -> Read<()> {
 }
 
 fn flow(input: &mut Input<'_, '_>) -> Read<Rule> {
-    input.expect(&[COMMON, LIMIT, FLOW])?;
+    input.expect(&[JAVA_COMMON, LIMIT, FLOW])?;
     let limit = Limit::read(input)?;
     let (origin, strategy, reference) =
         (origin(input)?, input.whole("strategy", 0)?, input.name("refResource")?);
@@ -131,7 +128,7 @@ fn flow(input: &mut Input<'_, '_>) -> Read<Rule> {
 }
 
 fn param(input: &mut Input<'_, '_>) -> Read<Rule> {
-    input.expect(&[COMMON, LIMIT, PARAM])?;
+    input.expect(&[JAVA_COMMON, LIMIT, PARAM])?;
     let by = By::Arg(input.fields.required("paramIdx", "it")?.count()?);
     let limit = Limit::read(input)?;
     // Java checks these even where they have no effect.
@@ -164,7 +161,7 @@ fn param_item(item: Fields<'_>) -> Read<(String, Field<'_>)> {
 }
 
 fn degrade(input: &mut Input<'_, '_>, is_default: bool) -> Read<Rule> {
-    input.expect(&[COMMON, DEGRADE])?;
+    input.expect(&[JAVA_COMMON, DEGRADE])?;
     let (resource, regex) = input.target()?;
     input.forbid(is_default && resource != "*", "resource", "must be `*` in a default breaker")?;
     if resource == "*" && !is_default {
@@ -208,7 +205,7 @@ fn degrade(input: &mut Input<'_, '_>, is_default: bool) -> Read<Rule> {
 }
 
 fn system(input: &mut Input<'_, '_>) -> Read<Rule> {
-    input.expect(&[COMMON, SYSTEM])?;
+    input.expect(&[JAVA_COMMON, SYSTEM])?;
     let mut limit = |name| match input.fields.get(name) {
         Some(field) if field.number()? < 0.0 => Ok(None),
         field => field.map(|field| input.amount(field)).transpose(),
@@ -226,7 +223,7 @@ fn system(input: &mut Input<'_, '_>) -> Read<Rule> {
 }
 
 fn authority(input: &mut Input<'_, '_>) -> Read<Rule> {
-    input.expect(&[COMMON, &["strategy"]])?;
+    input.expect(&[JAVA_COMMON, &["strategy"]])?;
     let (resource, regex) = input.target()?;
     let listed = input.name("limitApp")?.unwrap_or_default();
     input.forbid(listed.is_empty(), "limitApp", "must list the origins")?;
