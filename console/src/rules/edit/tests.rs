@@ -208,6 +208,15 @@ fn comments_above_what_is_removed_from_toml_stay() {
         format!("concurrency = []\n{a}\n# Ask first.\n{b}\n# Pools.\n")
     );
 
+    let mixed = format!("{a}# One.\r\n# Two.\r\n{b}# Pools.\n{c}");
+    for changed in [change(&mixed, 2, json!([["limit", 2]])), change(&mixed, 2, Value::Null)] {
+        assert_eq!(
+            ["# One.", "# Pools."].map(|comment| changed.matches(comment).count()),
+            [1, 1],
+            "{changed}"
+        );
+    }
+
     let field = format!("{a}# Until May.\ndry_run = true\nper = '1m'\n");
     assert_eq!(change(&field, 0, json!([["dry_run", null]])), field.replace("dry_run = true\n", ""));
     let items = "[[access]]\nresource = 'a'\ndeny = [\n  'x',\n  # Crawlers.\n  'y',\n  'z',\n]\n";

@@ -64,10 +64,14 @@ fn opening(text: &str) -> &str {
 
 /// The library removes the comments above a table, field or item along with it, though they may be about much else.
 fn with_lost_comments(before: &str, after: &str) -> String {
+    // The library may have taken the carriage returns out.
+    let before = &before.replace("\r\n", "\n");
     let lines = before.split_inclusive('\n').zip(after.split_inclusive('\n'));
-    let same = lines.take_while(|(before, after)| before == after).map(|(line, _)| line.len()).sum();
-    let (comments, (head, tail)) = (opening(&before[same..]), after.split_at(same));
-    let count_in = |text: &str| text.matches(comments.trim()).count();
+    let same = lines.take_while(|(before, after)| before.trim_end() == after.trim_end());
+    let (in_before, in_after) =
+        same.fold((0, 0), |sums, lines| (sums.0 + lines.0.len(), sums.1 + lines.1.len()));
+    let (comments, (head, tail)) = (opening(&before[in_before..]), after.split_at(in_after));
+    let count_in = |text: &str| text.replace("\r\n", "\n").matches(comments.trim()).count();
     if !comments.contains('#') || count_in(after) >= count_in(before) {
         return after.to_owned();
     }
