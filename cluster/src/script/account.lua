@@ -57,9 +57,11 @@ local function open_account(key, clock, position, may_add)
   if own then
     -- A vacant turn had room only under the limit that granted it.
     if limit < own.limit then vacancies_of(account).forget(own) end
+    local is_outgrown = kind == LOG and own ~= latest and limit > max(own.limit, own.capacity)
     -- Instances may differ in the limit, and a log must keep as many permits as the largest needs.
     if kind == LOG and own.limit ~= limit then own.capacity = max(own.capacity, own.limit, limit) end
     own.limit = limit
+    if is_outgrown then forms_of(account).top_up(own, latest) end
     if may_add then own.used = now end
   elseif may_add then
     own = {

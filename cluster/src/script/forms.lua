@@ -27,6 +27,16 @@ local function forms_of(account)
     end
   end
 
+  ---A shape's history at a time, the permits in it, and when its queue ends.
+  ---@param shape Shape
+  ---@param time number
+  ---@return History, number, number
+  local function survey(shape, time)
+    local history, permits = open_meter(account.key, shape, time).rare().history(), 0
+    for index = 2, #history, 2 do permits = permits + history[index] end
+    return history, permits, max(time, history[#history - 1] or 0)
+  end
+
   ---The first state of a new shape, as of the key's last write: nothing was spent later, and the new form has been
   ---recovering since.
   ---@param new Shape
@@ -34,13 +44,12 @@ local function forms_of(account)
   ---@param written number
   ---@return string
   local function convert(new, latest, written)
-    local fullest, most = nil, -1
+    local fullest, most, queue_end = survey(latest, written)
     for _, shape in ipairs(shapes) do
       -- Of forms that run side by side, a small one knows only that it is used up.
-      if shape == latest or shape.used > latest.born then
-        local history, permits = open_meter(account.key, shape, written).rare().history(), 0
-        for index = 2, #history, 2 do permits = permits + history[index] end
-        if permits > most or (permits == most and shape == latest) then fullest, most = history, permits end
+      if shape ~= latest and shape.used > latest.born and shape.per == latest.per then
+        local history, permits, its_queue_end = survey(shape, written)
+        if permits > most and its_queue_end >= queue_end then fullest, most = history, permits end
       end
     end
     local meter = open_meter(account.key, new, written)
@@ -48,6 +57,14 @@ local function forms_of(account)
     return (meter.save())
   end
 
-  return { set_disused_aside = set_disused_aside, delete_disused = delete_disused, convert = convert }
+  ---For a log that comes back with a higher limit. Of what other forms admitted, it has kept only enough for the old one.
+  ---@param log Shape
+  ---@param latest Shape
+  local function top_up(log, latest)
+    local lacking = select(2, survey(latest, account.now)) - select(2, survey(log, account.now))
+    if lacking > 0 and latest.per <= log.per then meter_of(account, log).rare().add(lacking, 0) end
+  end
+
+  return { set_disused_aside = set_disused_aside, delete_disused = delete_disused, convert = convert, top_up = top_up }
 end
 

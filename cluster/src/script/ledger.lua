@@ -118,6 +118,7 @@ local function open_ledger(key, shape, now)
         if first < last then place, running = read(last - 1) end
         if running ~= total then break end
         last, newest = last - 1, place
+        if first <= last then call('HDEL', key, pack('<dd', shape.serial, last)) end
       end
     end
 

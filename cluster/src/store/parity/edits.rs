@@ -1,9 +1,10 @@
 //! Rules that are edited, also while some instances still run the earlier form.
 
+use fastrand::Rng;
 use sluicegate_slots::{Algorithm, FlowRule};
 
 use super::rig::{Call, Rig};
-use super::{DAY, MILLISECOND, SECOND};
+use super::{DAY, MILLISECOND, SECOND, any_rule, any_step};
 
 fn edited(algorithm: Algorithm, limit: u32) -> FlowRule {
     FlowRule::new("a", limit).id("edited").algorithm(algorithm)
@@ -114,11 +115,16 @@ fn a_form_that_comes_back_after_long_meets_what_was_spent_meanwhile() {
         assert!(rig.enter_both(&Call::default(), "at first"));
         let one_form = rig.stored_bytes();
         rig.load(&[edited(Algorithm::SlidingLog, 100).per(SECOND * 50)]);
-        rig.advance(SECOND * 61);
-        (0..100).for_each(|_| assert!(rig.enter_both(&Call::default(), "after the edit")));
+        for pause in [20, 41] {
+            assert!(rig.enter_both(&Call::default(), "keeping the key alive"));
+            rig.advance(SECOND * pause);
+        }
+        (0..99).for_each(|_| assert!(rig.enter_both(&Call::default(), "after the edit")));
         // A log's state is the longest.
         assert!(rig.stored_bytes() <= one_form + 40, "{algorithm} was not deleted");
         rig.load(&[first]);
+        // A bucket has regained the earlier call's token by now.
+        rig.enter_both(&Call::default(), &format!("the first call back at {algorithm}"));
         assert!(!rig.enter_both(&Call::default(), &format!("back at {algorithm}")));
     }
 }
@@ -225,4 +231,79 @@ fn deferred_starts_still_count_after_a_write_by_the_first_release() {
     rig.advance(SECOND * 6);
     rig.mark_keys_written();
     assert_eq!(rig.book_shared(10), 1);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_new_form_keeps_the_queue_of_the_latest_though_another_holds_more() {
+    let mut rig = Rig::start();
+    for per in [SECOND, SECOND * 60] {
+        let roomy = [edited(Algorithm::SlidingLog, 1000).per(per)];
+        let queued = |limit| [edited(Algorithm::TokenBucket, limit).max_wait(SECOND * 10)];
+        rig.begin(&roomy);
+        assert_eq!(rig.book_shared(300), 300);
+        for (rules, calls) in [(&queued(10), 1), (&roomy, 1), (&queued(10), 200)] {
+            rig.advance(MILLISECOND);
+            rig.load_shared(rules);
+            assert!(rig.book_shared(calls) >= calls.min(90));
+        }
+        rig.load_shared(&queued(11));
+        let more = rig.book_shared(200);
+        assert!(more <= 10, "{more} more");
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_log_that_comes_back_with_a_higher_limit_meets_what_was_spent_meanwhile() {
+    let mut rig = Rig::start();
+    let hourly = |algorithm, limit| [edited(algorithm, limit).per(SECOND * 3600)];
+    rig.begin(&hourly(Algorithm::SlidingLog, 10));
+    assert!(rig.enter_shared());
+    rig.load_shared(&hourly(Algorithm::TokenBucket, 1000));
+    for _ in 0..300 {
+        rig.advance(MILLISECOND);
+        assert!(rig.enter_shared());
+    }
+    rig.load_shared(&hourly(Algorithm::SlidingLog, 400));
+    assert_eq!(rig.book_shared(200), 99);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn any_forms_side_by_side_never_fail_the_script_and_leave_nothing_behind() {
+    let mut rig = Rig::start();
+    let last = [edited(Algorithm::TokenBucket, 1000).per(DAY)];
+    rig.begin(&last);
+    assert!(rig.enter_shared());
+    let one_form = (rig.stored_fields(), rig.stored_bytes());
+    for seed in 0..30 {
+        let mut random = Rng::with_seed(seed);
+        let forms = [(); 4].map(|()| {
+            let algorithm = *random.choice(Algorithm::ALL).unwrap();
+            let mut rule = any_rule(&mut random, algorithm).id("edited").per(SECOND * random.u32(1..4));
+            (rule.by, rule.overrides, rule.max_wait) = (None, [].into(), rule.max_wait.min(SECOND * 9));
+            [rule]
+        });
+        rig.begin(&forms[0]);
+        let mut held = Vec::new();
+        for _ in 0..200 {
+            rig.advance(any_step(&mut random, SECOND * 2));
+            if random.u8(..8) == 0 {
+                rig.load_shared(random.choice(&forms).unwrap());
+            }
+            let [_, shared] = rig.reserve(&of(random.u32(1..3)));
+            held.extend(shared.ok());
+            if !held.is_empty() && random.bool() {
+                drop(held.swap_remove(random.usize(..held.len())));
+            }
+        }
+        drop(held);
+        rig.load_shared(&last);
+        for _ in 0..10 {
+            rig.advance(SECOND * 5);
+            rig.enter_shared();
+        }
+        assert_eq!((rig.stored_fields(), rig.stored_bytes()), one_form, "seed {seed}");
+    }
 }
