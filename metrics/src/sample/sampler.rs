@@ -40,13 +40,20 @@ struct Sampler {
     keys: usize,
     read_at: Duration,
     totals: HashMap<String, Totals>,
+    /// Takes turns with `totals`. Megabytes that are allocated anew each second would make resident memory creep.
+    spare: HashMap<String, Totals>,
 }
 
 impl Sampler {
     fn new(engine: &Engine, shows_keys: bool) -> Self {
         let keys = if shows_keys { MAX_KEYS } else { 0 };
-        let mut sampler =
-            Self { engine: engine.clone(), keys, read_at: engine.now(), totals: HashMap::new() };
+        let mut sampler = Self {
+            engine: engine.clone(),
+            keys,
+            read_at: engine.now(),
+            totals: HashMap::new(),
+            spare: HashMap::new(),
+        };
         // What happened before is no part of the first second.
         sampler.gains();
         sampler
@@ -58,17 +65,16 @@ impl Sampler {
         if now.as_secs() == self.read_at.as_secs() {
             return None;
         }
-        let mut resources = self.gains();
+        let (resources, omitted) = self.gains();
         let seconds = now.abs_diff(std::mem::replace(&mut self.read_at, now)).as_secs_f64();
-        resources.sort_by_key(|it| Reverse((it.passed + it.blocked, it.in_flight)));
-        let omitted = resources.drain(MAX_RESOURCES.min(resources.len())..).count();
         let sources = self.engine.sources().into_iter().take(MAX_SOURCES).map(source).collect();
         Some(Sample { time: now.as_secs(), seconds, resources, omitted, sources })
     }
 
-    /// Of the resources that have calls, or a rule of their own. A slot that panics leaves the totals as they were.
-    fn gains(&mut self) -> Vec<Resource> {
-        let (mut all_totals, mut gains) = (HashMap::with_capacity(self.totals.len()), Vec::new());
+    /// Of the busiest resources that have calls or a rule of their own, and how many more there are. A slot that
+    /// panics leaves the totals as they were.
+    fn gains(&mut self) -> (Vec<Resource>, usize) {
+        let (mut all_totals, mut gains, mut omitted) = (std::mem::take(&mut self.spare), Vec::new(), 0);
         let unseen = Totals::default();
         for resource in self.engine.resources() {
             let (name, before) = (resource.name(), self.totals.get(resource.name()).unwrap_or(&unseen));
@@ -83,11 +89,22 @@ impl Sampler {
             if has_own_rule || gain.passed + gain.blocked + gain.ended + gain.in_flight > 0 {
                 gains.push(gain);
             }
+            if gains.len() == 2 * MAX_RESOURCES {
+                omitted += keep_busiest(&mut gains);
+            }
             all_totals.insert(name.to_owned(), totals);
         }
-        self.totals = all_totals;
-        gains
+        self.spare = std::mem::replace(&mut self.totals, all_totals);
+        self.spare.clear();
+        omitted += keep_busiest(&mut gains);
+        (gains, omitted)
     }
+}
+
+/// Returns how many it has left out.
+fn keep_busiest(gains: &mut Vec<Resource>) -> usize {
+    gains.sort_by_key(|it| Reverse((it.passed + it.blocked, it.in_flight)));
+    gains.drain(MAX_RESOURCES.min(gains.len())..).count()
 }
 
 fn gain(name: &str, before: &Statistics, now: &Statistics) -> Resource {
@@ -244,13 +261,13 @@ mod tests {
     fn past_the_bound_the_busiest_resources_are_kept() {
         let (engine, clock) = engine();
         let mut sampler = Sampler::new(&engine, false);
-        (0..MAX_RESOURCES + 9).for_each(|number| drop(engine.try_enter(&number.to_string())));
+        (0..3 * MAX_RESOURCES + 9).for_each(|number| drop(engine.try_enter(&number.to_string())));
         drop([engine.try_enter("busy"), engine.try_enter("busy")]);
         clock.advance(SECOND);
         let sample = sampler.next().unwrap();
         assert_eq!(
             (sample.resources.len(), sample.omitted, &*sample.resources[0].name),
-            (MAX_RESOURCES, 11, "busy")
+            (MAX_RESOURCES, 2 * MAX_RESOURCES + 11, "busy")
         );
     }
 
