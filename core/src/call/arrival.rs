@@ -146,13 +146,29 @@ fn blocking_enter<'r>(
     arrive((target, details, max_wait), None, |result| result, |call| call.block(details))
 }
 
-#[inline(never)]
+/// Compiled once more for the usual handle, which then comes in a register and not from a call that was just copied.
+#[inline(always)]
 pub(super) fn enter_described<'r>(
     target: Target<'r>,
     details: &Details<'_>,
     max_wait: u64,
 ) -> Result<Entry<'r>, Blocked> {
-    blocking_enter(target, details, max_wait)
+    #[inline(never)]
+    fn borrowed<'r>(
+        state: &'r Arc<ResourceState>,
+        details: &Details<'_>,
+        max_wait: u64,
+    ) -> Result<Entry<'r>, Blocked> {
+        blocking_enter(Target::Tracked(Cow::Borrowed(state)), details, max_wait)
+    }
+    #[inline(never)]
+    fn any<'r>(target: Target<'r>, details: &Details<'_>, max_wait: u64) -> Result<Entry<'r>, Blocked> {
+        blocking_enter(target, details, max_wait)
+    }
+    match target {
+        Target::Tracked(Cow::Borrowed(state)) => borrowed(state, details, max_wait),
+        _ => any(target, details, max_wait),
+    }
 }
 
 /// Compiled here, where all that a plain call leaves unsaid is known, and once more for the usual handle.
