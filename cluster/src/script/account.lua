@@ -83,7 +83,8 @@ local function save_account(account)
   local now, records, life = account.now, '', 0
   if account.deferred then life = deferred_of(account).save() end
   if account.disused then forms_of(account).delete_disused() end
-  for _, shape in ipairs(account.shapes) do
+  for index = 1, #account.shapes do
+    local shape = account.shapes[index]
     local state, lapse = meter_of(account, shape).save()
     life = max(life, lapse)
     records = records .. pack('<BdddddddBc0', shape.kind, shape.per, shape.buckets, shape.limit, shape.capacity,

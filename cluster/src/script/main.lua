@@ -105,7 +105,8 @@ local function grant(claim)
     claim.life = min(claim.life, own.meter.turn)
   end
   local a, b = own.meter.take(count + claim.extra, wait, claim.waited)
-  for _, shape in ipairs(account.shapes) do
+  for index = 1, #account.shapes do
+    local shape = account.shapes[index]
     if shape ~= own then
       -- Another form books a reservation where it would have itself, but no later than it starts.
       local other = meter_of(account, shape)
@@ -126,7 +127,8 @@ for index = 1, #KEYS do
 end
 
 local reply = ''
-for _, claim in ipairs(claims) do
+for index = 1, #claims do
+  local claim = claims[index]
   local account, next_wait = claim.account, claim.wait
   local meter, verdict = account.own.meter, claim.wait > claim.reach and REFUSED or SPARED
   local granted, a, b, extra = account.now, 0, 0, 0

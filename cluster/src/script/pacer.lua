@@ -63,7 +63,7 @@ local function open_pacer(shape, now)
 
     take = function(count, delay, waited)
       local before = last_start(now)
-      if catches_up(-before - cost(count), cost(count), waited) then delay = before + cost(count) end
+      if waited > 0 and catches_up(-before - cost(count), cost(count), waited) then delay = before + cost(count) end
       base, offset, weight = now, delay, count
       return delay, before
     end,

@@ -150,10 +150,13 @@ local function open_tokens(shape, now)
       local a, b = wait, 0
       if wait > 0 then booked = now + ceil(wait / 1000) end
       if stepped then a, b = stored_since, stored_spent end
-      local turn = stored_since + ceil((stored_spent + count * TOKEN - capacity) * period / rate)
-      local is_late = not stepped and turn > stored_since
-        and catches_up((now - turn) * 1000, per * count / shape.limit, waited)
-      spend_at(is_late and turn or now, count)
+      local turn = waited > 0 and not stepped
+        and stored_since + ceil((stored_spent + count * TOKEN - capacity) * period / rate)
+      if turn and turn > stored_since and catches_up((now - turn) * 1000, per * count / shape.limit, waited) then
+        spend_at(turn, count)
+      else
+        store(since, spent + count * TOKEN)
+      end
       return a, b
     end,
 
