@@ -40,6 +40,8 @@ fn changes_of_the_same_size_within_one_second_are_all_seen() {
         web.put(&rules(limit));
         await_limit(&engine, limit);
     }
+    // A load is counted just after its rules have come into force.
+    eventually("the last load is counted", || watch.status().loads >= 9);
     assert_eq!(watch.status().loads, 9);
 }
 
