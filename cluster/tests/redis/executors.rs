@@ -41,10 +41,15 @@ fn a_call_that_is_never_polled_again_holds_up_no_lease() {
     let redis = Redis::start();
     let instance = Instance::new(&redis.url(), [rule(100_000).lease(true)]);
     let mut suspended = Vec::new();
-    for _ in 0..500 {
+    // Or the first answer could come within the one poll.
+    redis.freeze();
+    for round in 0..500 {
         let mut call = Box::pin(instance.engine.call("a").enter());
         if call.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
             suspended.push(call);
+        }
+        if round == 0 {
+            redis.thaw();
         }
         assert_eq!(instance.admits(2), 2);
     }

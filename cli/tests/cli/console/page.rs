@@ -22,6 +22,13 @@ fn wait_until_closed(browser: &Browser) {
     eventually("the editor closes", || browser.evaluate("document.querySelector('#editor').open") == false);
 }
 
+/// Not by position, since a preview that arrives meanwhile moves the editor's buttons.
+fn press(browser: &Browser, button: &str) {
+    let button = format!("document.querySelector({})", json!(button));
+    assert_eq!(browser.evaluate(&format!("{button}.checkVisibility()")), true, "{button}");
+    browser.evaluate(&format!("{button}.click()"));
+}
+
 fn value_of(browser: &Browser, selector: &str) -> Value {
     browser.evaluate(&format!("document.querySelector({}).value", json!(selector)))
 }
@@ -65,11 +72,11 @@ fn an_operator_runs_a_fleet_through_an_incident() {
     first.wait_for("#calls-chart .u-series", "Limit60");
 
     // The second editor gets a conflict, and loses nothing.
-    second.click("#save");
+    press(&second, "#save");
     second.wait_for("#conflict", "editor saved revision 2");
     assert_eq!((value_of(&second, "[name=limit]"), stored()), (json!("4"), limited.clone()));
     second.wait_for("#difference", "resource: checkout");
-    second.click("#save");
+    press(&second, "#save");
     wait_until_closed(&second);
     assert_eq!(stored(), limited.replace("limit: 9", "limit: 4"));
 
@@ -77,7 +84,7 @@ fn an_operator_runs_a_fleet_through_an_incident() {
     second.wait_for("#revisions", "Revision 3");
     second.click("#revisions [data-revision='2']");
     second.wait_for("#difference", "+  - { resource: sms, limit: 9 }");
-    second.click("#save");
+    press(&second, "#save");
     second.wait_for("#rollout", "3 of 3 instances on revision 4");
     assert_eq!(stored(), limited);
     drop(second);
@@ -134,7 +141,7 @@ fn one_click_tries_enforces_or_forces_and_text_is_merged_after_a_conflict() {
     browser.wait_for("#resource-rules .pill", "Dry run");
     browser.click_text("#resource-rules button", "Add concurrency limit");
     browser.retype("[name=limit]", "2");
-    browser.click("#try");
+    press(&browser, "#try");
     wait_for_rules("- { resource: payments, limit: 2, dry_run: true }", true);
     browser.wait_for("#resource-rules", "concurrency limit");
     assert_eq!(browser.errors(), json!([]));
@@ -146,9 +153,9 @@ fn one_click_tries_enforces_or_forces_and_text_is_merged_after_a_conflict() {
     browser.type_in("#text", &format!("{}# mine\n", "\u{E003}".repeat(8)));
     let theirs = console.get(RULES).body.replace("limit: 10 }", "limit: 11 }");
     assert_eq!(console.put(RULES, &console.tag(RULES), &theirs).status, 200);
-    browser.click("#save");
+    press(&browser, "#save");
     browser.wait_for("#conflict", "on top of their change");
-    browser.click("#save");
+    press(&browser, "#save");
     wait_until_closed(&browser);
     assert_eq!(console.get(RULES).body, format!("# mine\n{theirs}"));
 }
@@ -158,7 +165,7 @@ fn fill(browser: &Browser, fields: &Value) {
     let set = "Object.entries(FIELDS).forEach(([name, value]) => { const input = document.querySelector('#editor-form').elements[name];
         input[value === true ? 'checked' : 'value'] = value; input.dispatchEvent(new Event('input', { bubbles: true })) })";
     browser.evaluate(&set.replace("FIELDS", &fields.to_string()));
-    browser.click("#save");
+    press(browser, "#save");
     wait_until_closed(browser);
 }
 
@@ -258,7 +265,7 @@ fn there_is_a_form_for_every_kind_of_rule() {
         browser
             .evaluate(&format!("document.querySelectorAll('#documents [data-action=edit]')[{row}].click()"));
         browser.wait_for("#difference", "Nothing has changed yet");
-        browser.click("#cancel");
+        press(&browser, "#cancel");
     }
     assert_eq!(
         browser.texts("button[data-source='1']"),
@@ -383,8 +390,8 @@ fn cancel_stops_a_save_that_has_not_been_sent() {
     browser.wait_for("#difference", "sms");
     hold(&browser, "/preview");
     browser.evaluate("void (RuleSource.prototype.save = () => (window.wasSent = true))");
-    browser.click("#save");
-    browser.click("#cancel");
+    press(&browser, "#save");
+    press(&browser, "#cancel");
     browser.click_text("#documents button", "Add rate limit");
     browser.evaluate("release()");
     wait_for_answer(&browser, "/preview");
@@ -416,12 +423,12 @@ fn a_restore_and_an_edit_of_the_text_keep_each_lines_ending() {
     let browser = open(&console, "", "&rules");
     browser.click_text("#revisions [data-revision='2']", "Restore");
     browser.wait_for("#difference", "# two");
-    browser.click("#save");
+    press(&browser, "#save");
     browser.wait_for("#rollout", "revision 4");
     assert_eq!(console.get(RULES).body, MIXED);
     browser.click_text("#documents button", "Edit as text");
     browser.type_in("#text", "# new\n");
-    browser.click("#save");
+    press(&browser, "#save");
     wait_until_closed(&browser);
     assert_eq!(console.get(RULES).body, format!("# new\n{MIXED}"));
     assert_eq!(browser.evaluate(r"withEndingsOf('a\r\n', 'a\nb\n')"), "a\r\nb\r\n");
